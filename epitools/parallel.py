@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -16,13 +17,21 @@ from epitools.checks import InputError
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
+_SIZING = threading.Lock()
+
 
 def cores() -> int:
     """How many threads to use: `EPITOOLS_THREADS`, or else every core open to this process."""
     setting = os.environ.get("EPITOOLS_THREADS", "")
-    if setting.isdecimal():
-        return max(1, int(setting))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, int(setting)) if setting.isdecimal() else _allowed_cores()
+
+
+@functools.cache
+def _allowed_cores() -> int:
+    """A container sees all the host's cores, but may have a quota of one. joblib reads that."""
+    from joblib import cpu_count  # slow to import, and only ensembles need it
+
+    return cpu_count()
 
 
 @functools.cache
@@ -56,6 +65,23 @@ def spread(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer
     return answers
 
 
+def with_stack(work: Callable[[Item], Answer], size: int) -> Callable[[Item], Answer]:
+    """`work`, done each time on a new thread whose stack has `size` bytes to spare."""
+    megabytes = 2 + size // 2**20
+
+    def on_new_thread(item: Item) -> Answer:
+        with ThreadPoolExecutor(1) as thread:
+            with _SIZING:  # the size is a setting of the whole process
+                usual = threading.stack_size(megabytes * 2**20)
+                try:
+                    future = thread.submit(work, item)
+                finally:
+                    threading.stack_size(usual)
+            return future.result()
+
+    return on_new_thread
+
+
 def map_on(executor: Executor, work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """`map(work, items)` on an executor. Tasks not yet begun are dropped if the caller stops."""
     if not hasattr(executor, "submit"):
@@ -67,7 +93,8 @@ def map_on(executor: Executor, work: Callable[[Any], Any], items: Iterable[Any])
         futures = [executor.submit(work, item) for item in items]
     else:
         packed = cloudpickle.dumps(work)  # a task may be a closure, which plain pickle refuses
-        futures = [executor.submit(_unpacked, packed, item) for item in items]
+        # Dask takes equal calls for one task, so to cancel ours would cancel a later caller's too.
+        futures = [executor.submit(_unpacked, packed, item, os.urandom(16)) for item in items]
     try:
         for future in futures:
             yield future.result()
@@ -76,9 +103,10 @@ def map_on(executor: Executor, work: Callable[[Any], Any], items: Iterable[Any])
             future.cancel()
 
 
-def _unpacked(work: bytes, item: Any) -> Any:
+def _unpacked(packed: bytes, item: Any, _unique: bytes) -> Any:
+    work = cloudpickle.loads(packed)  # first, since this may load SciPy's own BLAS
     with one_blas_thread():  # as in the caller's process, so that sums round the same way
-        return cloudpickle.loads(work)(item)
+        return work(item)
 
 
 def one_blas_thread() -> Any:

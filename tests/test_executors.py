@@ -1,9 +1,12 @@
 import multiprocessing
 import os
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.linalg
+from threadpoolctl import threadpool_info
 
 import epitools as et
 from epitools.parallel import map_on
@@ -47,8 +50,42 @@ def test_processes_give_the_serial_answer(problem, serial):
 
 
 @pytest.mark.slow
-def test_dask_gives_the_serial_answer_also_when_a_worker_is_lost(problem, serial, tmp_path):
+def test_a_new_process_holds_the_blas_that_its_task_loads_to_one_thread(monkeypatch):
+    def threads(_, solve=scipy.linalg.solve):
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        assert next(map_on(executor, threads, [0])) <= {1}
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    local["local_directory"] = str(tmp_path_factory.mktemp("dask"))
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.slow
+def test_a_caller_who_stops_cancels_no_equal_tasks_of_another_on_dask(client):
+    def work(item):
+        time.sleep(0.2)
+        return item
+
+    first, second = (map_on(client.get_executor(), work, range(8)) for _ in range(2))
+    assert next(first) == next(second) == 0
+    first.close()
+    assert list(second) == list(range(1, 8))
+
+
+@pytest.mark.slow
+def test_dask_gives_the_serial_answer_also_when_a_worker_is_lost(problem, serial, client, tmp_path):
     marker, here = str(tmp_path / "lost"), os.getpid()
 
     def fatal_once(function, *arguments):
@@ -69,14 +106,8 @@ def test_dask_gives_the_serial_answer_also_when_a_worker_is_lost(problem, serial
             self.count += 1
             return self.executor.submit(*[fatal_once] * (self.count == 20), *task)
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        assert_same(problem, serial, client.get_executor())
-        before = set(client.run(os.getpid).values())
-        assert_same(problem, serial, Unlucky(client.get_executor()))
-        assert os.path.exists(marker)
-        assert len(before - set(client.run(os.getpid).values())) == 1
+    assert_same(problem, serial, client.get_executor())
+    before = set(client.run(os.getpid).values())
+    assert_same(problem, serial, Unlucky(client.get_executor()))
+    assert os.path.exists(marker)
+    assert len(before - set(client.run(os.getpid).values())) == 1

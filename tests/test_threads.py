@@ -1,7 +1,11 @@
+import builtins
+import io
+import os
 import threading
 
 import pytest
 
+from epitools import parallel
 from epitools.parallel import spread
 
 
@@ -28,3 +32,18 @@ def test_nested_work_finishes():
 def test_an_error_in_any_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         spread(lambda item: 1 / (item - 5), range(9))
+
+
+@pytest.mark.parametrize(("quota", "cores"), [("100000", 1), ("250000", 3), ("max", 32)])
+def test_a_containers_quota_counts_and_not_its_hosts_cores(monkeypatch, quota, cores):
+    import joblib  # noqa: F401 (before `open` is replaced)
+
+    monkeypatch.delenv("EPITOOLS_THREADS")
+    monkeypatch.setattr(parallel, "_allowed_cores", parallel._allowed_cores.__wrapped__)
+    with monkeypatch.context() as host:
+        host.setattr(os, "cpu_count", lambda: 32)
+        host.setattr(os, "sched_getaffinity", lambda _: set(range(32)), raising=False)
+        host.setattr(os.path, "exists", lambda path: path == "/sys/fs/cgroup/cpu.max")
+        host.setattr(builtins, "open", lambda path: io.StringIO(f"{quota} 100000\n"))
+        counted = parallel.cores()
+    assert counted == cores

@@ -23,9 +23,9 @@ from epitools.dynamics.scenarios import (
 )
 from epitools.dynamics.system import RecordedFlows, System
 from epitools.kernel.call import WIDTH, Block, Call
-from epitools.kernel.record import Record, ancestors, unknowns
+from epitools.kernel.record import Record
 from epitools.kernel.scan import Scan, scan
-from epitools.kernel.symbols import ARITHMETIC, Symbol, symbol
+from epitools.kernel.symbols import ARITHMETIC, symbol
 
 #: The positions of a kernel's inputs.
 CARRY, CONSTANTS, CONTROLS, NOISE, DRIVERS, TERMS = range(6)
@@ -195,19 +195,19 @@ def _record(
 
     clock_size = 2 + len(offsets) * per_stage + len(observer.tables)
     sizes = first_memory + len(observer.memory), parameters, observer.settings, controls, len(noisy)
-    inputs = carry, p, settings, u, noise, clock, terms = unknowns(
-        *sizes, clock_size, observer.terms
-    )
-    outputs = Record.between(inputs, step(*inputs))(*inputs)  # replayed, so that equals are one
-    drivers = _find_drivers(sum(outputs, []), p, clock)
+    whole = Record.of(step, *sizes, clock_size, observer.terms)
+    carry, p, settings, u, noise, clock, terms = whole.input_lines()
+    drivers = _find_drivers(whole, p, clock)
+    given_drivers = whole.part([carry, p + settings, u, noise, drivers, terms], whole.outputs)
 
-    # NaN and infinity last to the end, where x - x shows them.
-    lowest = carry[size] + sum(x - x for x in carry[:size])
-    results, notes = observer.finish(carry[first_memory:], settings)
-    notes = [*carry[size + 1 : first_memory], *notes]
-    finish = Record.between([carry, p + settings], [results, [*carry[:size], lowest, *notes]])
-    whole = Record.between([carry, p + settings, u, noise, drivers, terms], outputs)
-    return scan(whole, finish), Record.between([p, clock], [drivers])
+    def finish(carry: Any, constants: Any) -> Any:
+        # NaN and infinity last to the end, where x - x shows them.
+        lowest = carry[size] + sum(x - x for x in carry[:size])
+        results, notes = observer.finish(carry[first_memory:], constants[parameters:])
+        return results, [*carry[:size], lowest, *carry[size + 1 : first_memory], *notes]
+
+    finishing = Record.of(finish, *given_drivers.sizes[:2])
+    return scan(given_drivers, finishing), whole.part([p, clock], [drivers])
 
 
 def _least(values: list[Any]) -> Any:
@@ -218,26 +218,24 @@ def _least(values: list[Any]) -> Any:
     return values[0]
 
 
-def _find_drivers(
-    outputs: list[Any], parameters: list[Symbol], clock: list[Symbol]
-) -> list[Symbol]:
-    """The parts of a step that follow the clock but not the state, such as a seasonal cosine.
+def _find_drivers(step: Record, parameters: Sequence[Any], clock: Sequence[Any]) -> list[int]:
+    """The lines of a step that follow the clock but not the state, such as a seasonal cosine.
 
     A cosine costs more than all the rest of a step, so these *drivers* are tabulated beforehand.
     Arithmetic on a parameter is left in the step: samples that differ in it can then share a table.
     """
-    depends = {id(each): _ON_PARAMETERS for each in parameters}
-    depends |= {id(each): _ON_CLOCK for each in clock}
+    depends = dict.fromkeys(parameters, _ON_PARAMETERS) | dict.fromkeys(clock, _ON_CLOCK)
     drivers = set()
-    for each in ancestors(outputs):
-        kinds = depends.get(id(each), _ON_RUN * (each.operation in ("input", "product")))
-        for argument in each.arguments:
-            kinds |= depends[id(argument)]
-        depends[id(each)] = kinds
-        costly = each.operation not in ARITHMETIC
+    for line, (name, arguments, _) in enumerate(step.operations):
+        kinds = depends.get(line, _ON_RUN * (name in ("input", "product")))
+        for argument in arguments:
+            kinds |= depends[argument]
+        depends[line] = kinds
+        costly = name not in ARITHMETIC
         if kinds == _ON_CLOCK or (costly and kinds == _ON_CLOCK | _ON_PARAMETERS):
-            drivers.add(id(each))
-    return [each for each in ancestors(outputs, drivers) if id(each) in drivers]
+            drivers.add(line)
+    read = step.needed(sum(step.outputs, ()), stop=drivers)  # not those that only others read
+    return sorted(drivers & read)
 
 
 @functools.lru_cache(maxsize=128)

@@ -49,7 +49,7 @@ class Writer:
         self.truth = "i1" if width == 1 else f"<{width} x i1>"
         self.lines: list[str] = []
         self.declared: dict[str, None] = {}
-        #: The functions of the C library that the text calls.
+        #: The functions of the C library that the text may call.
         self.library: set[str] = set()
         self.buffer = 1  # the entries needed on the stack, for products by a matrix
         self.tests: dict[str, tuple[str, str, str]] = {}  # so `where` can use a comparison directly
@@ -68,10 +68,11 @@ class Writer:
         self.lines += ["br label %next", "next:", "%b1 = add i64 %b, 1"]
         self.lines += [f"%more = icmp slt i64 %b1, {stop}", "br i1 %more, label %block, label %end"]
 
-    def text(self) -> str:
+    def text(self, attributes: str) -> str:
         buffers = [f"{name} = alloca {self.real}, i64 {self.buffer}" for name in ("%in", "%out")]
-        head = ["define void @run(i64* %table) nounwind {", "entry:", *buffers, *self.stack]
-        return "\n".join([*self.declared, *head, *self.lines, "end:", "ret void", "}"])
+        head = ["define void @run(i64* %table) #0 {", "entry:", *buffers, *self.stack]
+        tail = ["end:", "ret void", "}", f"attributes #0 = {{ nounwind {attributes} }}"]
+        return "\n".join([*self.declared, *head, *self.lines, *tail])
 
     def emit(self, instruction: str) -> str:
         """Add an instruction, and give the name of its value."""
@@ -161,6 +162,7 @@ class Writer:
             chosen = self.select("ogt" if name == "maximum" else "olt", a, b, a, b)
             return self.select("uno", a, a, a, chosen)  # a NaN wins, as it does in NumPy
         if name in _INTRINSICS:
+            self.library.add(name)  # for a processor that has no such instruction
             suffix = "f64" if self.width == 1 else f"v{self.width}f64"
             return self.call(f"llvm.{name}.{suffix}", real, given)
         return self.library_call("pow" if name == "power" else name.replace("arc", "a"), given)

@@ -12,12 +12,14 @@ import numpy as np
 from epitools.checks import Array
 from epitools.kernel.assembly import LANES, SAMPLES, SHARED
 from epitools.kernel.scan import Scan
-from epitools.parallel import spread
+from epitools.parallel import spread, with_stack
 
 #: The samples that share each vector instruction, in a step of up to so many operations.
 WIDTH, MOST_IN_LANES = 8, 4_000
 #: A thread takes this many sample-steps at a time, or more if that would make too many shares.
 SHARE, MOST_SHARES = 50_000, 32
+#: The bytes of stack that a kernel may take of its caller's, which has only 2 MB on Windows.
+SPARE_STACK = 500_000
 
 # Linux's C library hands freed memory back to the system, unless it has once freed a larger piece
 # (of up to 32 MB). Fetching each block's arrays anew would slow ensembles. Elsewhere this is idle.
@@ -124,7 +126,8 @@ class Call:
             for bar in own:
                 bar.data.fill(0.0)
         self._kernel.prepare(self._work)
-        spread(self._run, self._tables)
+        stack = self._kernel.stack
+        spread(self._run if stack <= SPARE_STACK else with_stack(self._run, stack), self._tables)
         return list(map(_summed, self._bars, self._shared))
 
     def _run(self, table: Any) -> None:

@@ -7,7 +7,7 @@ import functools
 import math
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -31,7 +31,12 @@ class Kernel:
 
     def __init__(self, loops: Sequence[Loop], layouts: Sequence[str], width: int) -> None:
         writer = Writer(loops, layouts, width)
-        self._text, self._library = writer.text(), writer.library
+        # ARM gains nothing by a stack aligned to our vectors, and for Windows LLVM aborts on one.
+        on_arm = _host()[0].triple.startswith(("aarch64", "arm64"))
+        self._text = writer.text('"no-realign-stack"' if on_arm else "")
+        self._library = writer.library
+        #: The bytes of stack that it would take if every value had a place of its own there.
+        self.stack = 8 * width * len(writer.lines)
         size = sum(len(loop.step.operations) for loop in loops)
         self._patience = WORTH_OPTIMIZING if size <= MOST_OPTIMIZED else math.inf
         self._engines: list[Any] = []  # they own the code, which another thread may be running
@@ -49,16 +54,27 @@ class Kernel:
                     self.run = self._compiled(level=0)
 
     def _compiled(self, level: int) -> Any:
-        target, processor, features = _host()
-        for name in self._library:
-            address = ctypes.cast(getattr(_c_library(), name), ctypes.c_void_p).value
-            llvm.add_symbol(name, address)
+        # LLVM does not complain of a function that it cannot find, but calls address 0.
+        for name, library in _libraries(self._library, sys.platform).items():
+            llvm.add_symbol(name, _address(name, library))
         module = llvm.parse_assembly(self._text)
         module.verify()
-        machine = target.create_target_machine(processor, features, opt=level, jit=True)
-        self._engines.append(engine := llvm.create_mcjit_compiler(module, machine))
+        code = _generator(level).emit_object(module)
+        # An engine frees its machine with itself, so it cannot be lent the one that we keep.
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(level))
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
+        self._engines.append(engine)
         return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("run"))
+
+
+def _machine(level: int) -> llvm.TargetMachine:
+    target, processor, features = _host()
+    return target.create_target_machine(processor, features, opt=level, jit=True)
+
+
+#: A machine's first use takes as long as a small kernel does, so the one that writes code is kept.
+_generator = functools.cache(_machine)
 
 
 @functools.cache
@@ -74,7 +90,14 @@ def _host() -> tuple[llvm.Target, str, str]:
     return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
 
 
+def _libraries(functions: Collection[str], platform: str) -> dict[str, str | None]:
+    """The library in which to find each function. None is this process: Python uses `exp` too."""
+    if platform != "win32":
+        return dict.fromkeys(functions)
+    # Windows grows a stack page by page, so LLVM adds a call that touches each in turn.
+    return {"__chkstk": "ntdll", **dict.fromkeys(functions, "ucrtbase")}
+
+
 @functools.cache
-def _c_library() -> ctypes.CDLL:
-    """Where `exp` and `log` are. Python itself uses them, so they are loaded already."""
-    return ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+def _address(name: str, library: str | None) -> int | None:
+    return ctypes.cast(ctypes.CDLL(library)[name], ctypes.c_void_p).value

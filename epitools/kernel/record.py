@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from autograd.core import primitive_jvps, primitive_vjps
 from autograd.extend import defjvp_argnums, defvjp_argnums, primitive
 from autograd.tracer import getval, isbox
 
+from epitools.kernel import tape  # noqa: F401 (every model comes this way, and needs its mends)
 from epitools.kernel.symbols import (
     ARITHMETIC,
     COMPARISONS,
@@ -70,6 +72,27 @@ class Record:
         inputs = unknowns(*sizes)
         return cls.between(inputs, function(*inputs))
 
+    def part(self, inputs: Groups, outputs: Groups) -> Record:
+        """The operations that lead from some groups of lines to others."""
+        places = {line: (g, i) for g, group in enumerate(inputs) for i, line in enumerate(group)}
+        needed = self.needed(itertools.chain(*outputs), stop=places)
+        moved = {line: new for new, line in enumerate(sorted(needed))}
+        operations = []
+        for line in moved:
+            name, arguments, detail = self.operations[line]
+            if line in places:
+                name, arguments, detail = "input", (), places[line]
+            operations.append(Operation(name, tuple([moved[each] for each in arguments]), detail))
+        ends = tuple(tuple(moved[line] for line in group) for group in outputs)
+        return Record(tuple(map(len, inputs)), tuple(operations), ends)
+
+    def input_lines(self) -> list[list[int | None]]:
+        """For each group of inputs, the line of each entry, or None where nothing reads it."""
+        lines: list[list[int | None]] = [[None] * size for size in self.sizes]
+        for line, (group, index) in self._inputs:
+            lines[group][index] = line
+        return lines
+
     def __call__(
         self, *inputs: Any, using: Mapping[str, Any] | None = None, **others: Any
     ) -> list[list[Any]]:
@@ -80,11 +103,9 @@ class Record:
         values: list[Any] = [None] * len(self.operations)
         for line, (group, index) in self._inputs:
             values[line] = inputs[group][index]
-        kinds = set(map(type, values))
-        symbolic = Symbol in kinds and kinds <= _SINGLE_NUMBERS
-        functions = using or (_ON_SYMBOLS if symbolic else ON_NUMBERS)
+        functions = using or _suited_to(values)
+        guarded = self._conditional if functions is ON_NUMBERS else ()
         functions = {**functions, **others} if others else functions
-        guarded = () if using or symbolic else self._conditional
         for line, (name, arguments, detail) in enumerate(self.operations):
             if name == "input":
                 continue
@@ -103,23 +124,30 @@ class Record:
 
     def reads(self, lines: Iterable[int]) -> set[tuple[int, int]]:
         """The inputs, as (group, index), on which some lines depend."""
-        needed = (self.operations[line] for line in self._needed(lines, branches=True))
+        needed = (self.operations[line] for line in self.needed(lines))
         return {operation.detail for operation in needed if operation.name == "input"}
 
-    def _needed(self, lines: Iterable[int], branches: bool) -> set[int]:
+    def needed(
+        self, lines: Iterable[int], stop: Container[int] = (), branches: bool = True
+    ) -> set[int]:
+        """`lines` and all that they use, but for what lies behind `stop`.
+
+        Without `branches`, a `where` uses only its condition.
+        """
         needed, waiting = set(), list(lines)
         while waiting:
             line = waiting.pop()
             if line not in needed:
                 needed.add(line)
                 name, arguments, _ = self.operations[line]
-                waiting += arguments[:1] if name == "where" and not branches else arguments
+                if line not in stop:
+                    waiting += arguments[:1] if name == "where" and not branches else arguments
         return needed
 
     @cached_property
     def _conditional(self) -> set[int]:
         """The lines that only a branch of a `where` uses, and whose slope may be NaN."""
-        always = self._needed(sum(self.outputs, ()), branches=False)
+        always = self.needed(sum(self.outputs, ()), branches=False)
         risky = (line for line, each in enumerate(self.operations) if each.name not in _SAFE)
         return set(risky) - always
 
@@ -185,7 +213,6 @@ def _interpolated(table: bytes, x: Any) -> Any:
 
 ON_NUMBERS: dict[str, Any] = OPERATIONS | {
     "interp": _interpolated,
-    "where": lambda condition, *branches: anp.where(*_alike(condition, *branches)),
     "constant": np.float64,  # which, unlike a float, may be divided by zero
     "product": lambda data, *v: matrix_product(np.frombuffer(data).reshape(len(v), -1), v),
     "item": lambda row, product: product[row],
@@ -197,8 +224,13 @@ _SINGLE_NUMBERS = {Symbol, float, np.float64, type(None)}
 _SAFE = {*ARITHMETIC, *COMPARISONS, "where", "maximum", "minimum", "floor"} - {"multiply", "divide"}
 
 
+def _suited_to(values: Sequence[Any]) -> Mapping[str, Any]:
+    kinds = set(map(type, values))
+    return _ON_SYMBOLS if Symbol in kinds and kinds <= _SINGLE_NUMBERS else ON_NUMBERS
+
+
 def _alike(*values: Any) -> Sequence[Any]:
-    """`values` with one shape: autograd's rule for `where` does not undo broadcasting."""
+    """`values` with one shape, so that a gradient can be masked before it is summed."""
     shapes = [getattr(getval(value), "shape", ()) for value in values]
     if len(set(shapes)) == 1 or not any(map(isbox, values)):
         return values

@@ -12,7 +12,7 @@ from epitools.kernel.machine import Kernel
 from epitools.kernel.record import Record, ancestors, unknowns
 from epitools.kernel.transpose import pull_back
 
-#: The most operations in a step. A kernel keeps its values on the stack, which is small.
+#: The most operations in a step. Compiling its gradient then takes several seconds.
 MAX_OPERATIONS = 150_000
 
 
@@ -74,7 +74,8 @@ class Scan:
         written = [_added(old, pulled[group]) for old, group in zip(so_far, by_rows, strict=True)]
 
         needed = {id(each) for each in ancestors(sum(written, earlier))}
-        path = [each for each in carry if id(each) in needed]
+        kept = [index for index, each in enumerate(carry) if id(each) in needed]
+        path = [carry[index] for index in kept]
         read = [adjoint + summed, constants, *rows, path, *so_far] + [output_seeds] * (seeded > 1)
         arrays = (*range(1, end), path_array, *(bars[g] for g in by_rows), *range(end + 1, results))
         first: dict[int, Any] = {0: [of_carry.get(i, 0.0) for i in range(len(carry))], 1: summed}
@@ -93,9 +94,10 @@ class Scan:
         by_carry, direct = pull_back(finish, [carry, constants], [result_seeds], [0, 1])
         last_adjoint = [by_carry[i] for i in live] + direct[:by_constants]
         finished = [*finish(carry, constants), last_adjoint]
+        lines = step.input_lines()
         there = Loop(
             start=0,
-            step=Record.between(inputs, [step(*inputs)[0], path]),
+            step=step.part(lines, [step.outputs[0], [lines[0][index] for index in kept]]),
             reads=tuple(range(1, end)),
             writes=(path_array,),
             finish=Record.between([carry, constants, result_seeds], finished),

@@ -11,7 +11,7 @@ from autograd.extend import defvjp, defvjp_argnums, primitive
 from autograd.tracer import isbox
 
 from epitools.kernel.record import Groups, Record
-from epitools.kernel.symbols import ARITHMETIC, OPERATIONS, Symbol, apply, known, symbol
+from epitools.kernel.symbols import ARITHMETIC, ON_SYMBOLS, OPERATIONS, Symbol, apply, known, symbol
 
 
 def pull_back(record: Record, inputs: Groups, seeds: Groups, wanted: Iterable[int]) -> list[Any]:
@@ -67,7 +67,8 @@ def _rule(name: str, argnums: tuple[int, ...], count: int) -> Record:
 
 def _by_recorded_rule(name: str) -> Any:
     def vjp(argnums: Any, answer: Any, arguments: Any, _: Any) -> Any:
-        return lambda seed: _rule(name, argnums, len(arguments))([seed], arguments)[0]
+        rule = _rule(name, argnums, len(arguments))
+        return lambda seed: rule([seed], arguments, using=ON_SYMBOLS)[0]
 
     operation = primitive(functools.partial(apply, name))
     defvjp_argnums(operation, vjp)

@@ -203,8 +203,8 @@ def test_a_saved_plan_keeps_its_unit_and_its_dates(clock, tmp_path):
     loaded = et.Plan.from_csv(path)
     assert (loaded, loaded.clock) == (plan, plan.clock)
     if "origin" in clock:
-        assert path.read_text().splitlines()[4].endswith("weeks since 2021-03-01,2021-03-08")
-        path.write_text(path.read_text().replace(",2021-03-08", ",2021-03-09"))
+        assert path.read_text("utf-8").splitlines()[4].endswith("weeks since 2021-03-01,2021-03-08")
+        path.write_text(path.read_text("utf-8").replace(",2021-03-08", ",2021-03-09"), "utf-8")
         with pytest.raises(et.InputError, match="Make the two agree"):
             et.Plan.from_csv(path)
 
