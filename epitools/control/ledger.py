@@ -113,5 +113,8 @@ ledger, penalty_ledger = (
 
 def _p_norm(a: Any, b: Any, power: Any) -> Any:
     larger, smaller = np.where(a > b, a, b), np.where(a > b, b, a)
-    rounded = larger * (1 + (smaller / larger) ** power) ** (1 / power)
+    # This is larger * (1 + ratio**power) ** (1 / power), by exp and log, which are quicker than a
+    # power and their own derivatives. A term of exp(-40) is already lost in rounding.
+    term = np.exp(np.maximum(power * np.log(smaller / larger), -40.0))
+    rounded = larger * np.exp(np.log(1 + term) / power)
     return np.where(smaller > 0, rounded, larger)

@@ -171,9 +171,9 @@ class Result(Replay):
     def optimality(self) -> float | None:
         """How nearly the conditions for a local optimum hold, if the solver can tell.
 
-        It is 0 at an exact optimum. It is the larger of two errors: the slope that neither a limit
-        nor a bound accounts for, as a share of the cost's range; and the relative distance from its
-        limit of anything that has a price.
+        It is 0 at an exact optimum. It is the largest of three errors: the slope that neither a
+        limit nor a bound accounts for, and what the last step into the limits cost, both as shares
+        of the cost's range; and the relative distance from its limit of anything that has a price.
         """
         return None if self.record.multipliers is None else self.record.multipliers.gap
 

@@ -41,7 +41,8 @@ def most_likely(likelihood: Likelihood, starts: int, rng: np.random.Generator) -
         )
         for scout in scouts[np.argsort(-scores)[:starts]]
     ]
-    return min(ends, key=lambda end: end.fun).x
+    # After a failed line search, an end's `fun` is not the value at its `x`.
+    return min((end.x for end in ends), key=lambda point: guarded(point)[0])
 
 
 def draw(

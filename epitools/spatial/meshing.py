@@ -68,6 +68,7 @@ def without_hairlines(shape: shapely.Geometry, width: float) -> shapely.Geometry
 
 def cells(centres: Array, outline: shapely.Geometry) -> list[shapely.Geometry]:
     """For each centre, the polygon of places nearest to it. Together they cover `outline`."""
+    # shapely.voronoi_polygons is shorter, but on some lattices its cells overlap (GEOS 3.14).
     middle = centres.mean(axis=0)
     diagram = Voronoi(_framed(centres, outline) - middle)
     regions = [diagram.regions[region] for region in diagram.point_region[: len(centres)]]

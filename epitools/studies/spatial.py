@@ -199,9 +199,11 @@ def best_steady_strip(problem: Problem) -> Strip:
 
 
 def _polished(cost: Callable[[Array], float], start: Array, trials: int, reach: float) -> Array:
-    """A cheaper point of the unit cube near `start`, found with no gradient."""
+    """A point of the unit cube near `start` that is no dearer, found with no gradient."""
     options = {"maxfev": trials, "initial_tr_radius": reach}
-    return minimize(cost, start, method="COBYQA", bounds=[(0, 1)] * len(start), options=options).x
+    found = minimize(cost, start, method="COBYQA", bounds=[(0, 1)] * len(start), options=options)
+    # COBYQA moves a start that is within reach of a bound, and never tries the one that it got.
+    return found.x if found.fun <= cost(start) else start
 
 
 def figure(result: Result, rules: dict[str, Result]) -> Figure:

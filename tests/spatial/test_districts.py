@@ -17,7 +17,7 @@ def load(tmp_path):
     def load(shapes):
         features = [{"type": "Feature", "geometry": shape.__geo_interface__} for shape in shapes]
         path = tmp_path / "districts.geojson"
-        path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+        path.write_text(json.dumps({"type": "FeatureCollection", "features": features}), "utf-8")
         return Landscape.from_geojson(path)
 
     return load

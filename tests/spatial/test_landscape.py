@@ -17,6 +17,12 @@ def polygon(*rings):
     return json.dumps({"type": "Polygon", "coordinates": rings})
 
 
+@pytest.mark.parametrize("count", [30, 100])
+def test_patches_do_not_overlap_on_lattices_that_trouble_geos(count):
+    land = Landscape(shapely.box(0, 0, 20, 10) - shapely.box(2, 2, 4, 4))
+    assert shapely.area(land.patches(count)).sum() == pytest.approx(196)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_jagged_outlines_are_covered_by_mesh_and_patches(seed):
     rng = np.random.default_rng(seed)
@@ -120,13 +126,15 @@ def test_geojson_keeps_the_area_on_the_sphere(tmp_path, encoding, west):
     ],
 )
 def test_broken_geojson_is_explained(tmp_path, text, message):
-    (tmp_path / "bad.geojson").write_text(text)
+    (tmp_path / "bad.geojson").write_text(text, "utf-8")
     with pytest.raises(ValueError, match=f"bad.geojson.*{message}"):
         Landscape.from_geojson(tmp_path / "bad.geojson")
 
 
 def test_rivers_with_swapped_axes_are_noticed(tmp_path):
-    (tmp_path / "a.json").write_text(polygon(SQUARE))
-    (tmp_path / "b.json").write_text('{"type": "LineString", "coordinates": [[45, 10], [46, 11]]}')
+    (tmp_path / "a.json").write_text(polygon(SQUARE), "utf-8")
+    (tmp_path / "b.json").write_text(
+        '{"type": "LineString", "coordinates": [[45, 10], [46, 11]]}', "utf-8"
+    )
     with pytest.raises(ValueError, match="longitude before latitude"):
         Landscape.from_geojson(tmp_path / "a.json", tmp_path / "b.json")

@@ -18,7 +18,7 @@ OUTBREAK = np.array([1 - 10 / 47e6, 10 / 47e6, 0, 0, 0])
 def files(folder, name):
     """A study's report, and its plan as a table with named columns."""
     plan = np.genfromtxt(folder / f"{name}.csv", delimiter=",", names=True, ndmin=1)
-    return json.loads((folder / f"{name}.json").read_text()), plan
+    return json.loads((folder / f"{name}.json").read_text("utf-8")), plan
 
 
 def total(plan, control="distancing"):

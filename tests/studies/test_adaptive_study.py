@@ -50,7 +50,7 @@ def replay(decide, count, rng, r0=2.25, capacity=9.5e-5, h=0.5):
 
 def decider(path, asked=40):
     """The file's formula, for all worlds at once. In some, `next_measure` must give the same."""
-    rule, saved = Rule.load(path), json.loads(path.read_text())["rule"]
+    rule, saved = Rule.load(path), json.loads(path.read_text("utf-8"))["rule"]
     spans, kept = np.array(saved["memory"])[:, None], {}
 
     def decide(reports):
@@ -71,7 +71,7 @@ def decider(path, asked=40):
 
 def test_adaptive_meets_its_target_in_another_loop():
     path = study_runs.saved("adaptive") / "adaptive.json"
-    report = json.loads(path.read_text())
+    report = json.loads(path.read_text("utf-8"))
     assert report["exact"] and report["overflow_risk"] <= 0.01
     cost, peak = replay(decider(path), 10_000, np.random.default_rng(0))
     assert cost.mean() <= 350 and np.mean(peak > 1) <= 0.01

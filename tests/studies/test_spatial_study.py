@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 import epitools as et
@@ -21,6 +22,12 @@ def test_a_run_goes_on_past_its_horizon_with_no_more_baits():
     assert later["infections"][:157] == pytest.approx(result.run["infections"])
 
 
+def test_polishing_keeps_a_start_near_a_bound_that_is_already_the_best():
+    best = np.full(5, 0.03)
+    found = spatial._polished(lambda point: abs(point - best).sum(), best, 12, reach=0.08)
+    assert np.array_equal(found, best)
+
+
 @pytest.mark.parametrize("change", [{"capacity": 1}, {"budget": -1}, {"density": 0}])
 def test_bad_settings_are_named(change):
     with pytest.raises(et.InputError, match=next(iter(change))):
@@ -31,7 +38,7 @@ def test_bad_settings_are_named(change):
 def test_the_plan_beats_both_rules_on_two_meshes(tmp_path):
     outcome = reproduce("spatial")
     outcome.save(tmp_path)
-    report = json.loads((tmp_path / "spatial.json").read_text())
+    report = json.loads((tmp_path / "spatial.json").read_text("utf-8"))
     assert report["nodes"] >= 2000 and report["parameters"] >= 200
     assert report["fine_mesh"]["nodes"] > 3.8 * report["nodes"]
     for on in (report, report["fine_mesh"]):

@@ -57,6 +57,7 @@ class ConicProgram:
         solver = clarabel.DefaultSolver(
             no_quadratic, objective, matrix, np.array(self._constants), self._cones, settings
         )
+        # The status is not read: any multipliers are safe, since the verifier judges them.
         return np.nan_to_num(solver.solve().z, posinf=0, neginf=0)
 
     def _rows(self, constant: Array, cones: list[object]) -> Indices:

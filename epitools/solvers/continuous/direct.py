@@ -19,6 +19,7 @@ from epitools.solvers.continuous.local_minimum import (
 _TIMES_FOR_EACH_BINDING = 12
 _PROBES, _ROUGH_ROUNDS = 6, 4
 _FIRST_OVERSHOOT = 0.05
+_LEFT_TO_GAIN = 0.025
 
 
 class DirectSolver(LocalSolver):
@@ -27,6 +28,8 @@ class DirectSolver(LocalSolver):
     `LocalSolver` lets a plan stray far and rearrange itself, which finds better minima where there
     are many, but takes several times as long.
     """
+
+    sharpness = 300.0
 
     def _runnable(self, mu: Array) -> Array:
         point = super()._runnable(mu)
@@ -57,6 +60,11 @@ class DirectSolver(LocalSolver):
         if count >= 2 * _ROUGH_ROUNDS or excess <= 0 or self.evaluator.has_peaks:
             return np.inf
         return max(excess / (_FIRST_OVERSHOOT / 3**count), 0.05)
+
+    def _elsewhere(self, count: int, cost: float, target: float) -> bool:
+        """The careful rounds take most of the time, and are left only the last few percent."""
+        beyond_reach = np.isfinite(target) and cost - target > _LEFT_TO_GAIN * abs(target)
+        return count + 1 >= _ROUGH_ROUNDS and beyond_reach
 
     def _leverage(self, point: Array) -> Array | float:
         """How strongly each variable moves the limits that nearly bind, the strongest being 1.

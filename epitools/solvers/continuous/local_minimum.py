@@ -22,6 +22,7 @@ from epitools.solvers.job import Candidate
 #: this many terms. A penalty weight then means the same whatever the units, horizon and step.
 _COST_SPAN, _TERMS = 100.0, 700.0
 _GROWTH = 3.0
+_LEAST_STIFFNESS = 10.0  # a weight is not lowered below this many times its multipliers
 _MOST_ROUNDS, _MOST_RESCALINGS = 16, 6
 _FIRST_MOVE = 0.05
 LEAST_PROGRESS = 1e-8
@@ -50,6 +51,9 @@ class LocalSolver:
 
     `lower` and `upper` replace the problem's bounds; equal bounds hold a parameter still.
     """
+
+    #: A peak is rounded to a p-norm, whose power is this many times the penalty's weight.
+    sharpness = 100.0
 
     def __init__(
         self, evaluator: Evaluator, lower: Array | None = None, upper: Array | None = None
@@ -121,11 +125,12 @@ class LocalSolver:
         multipliers = [np.zeros(shape) for shape in self._shapes]
         best = self.judge(point)
         priced: list[Multipliers] = []
+        costs: list[float] = []  # of the points at which those were found
         previous, careful = np.inf, tolerance < 1e-5
         for count in range(_MOST_ROUNDS):
             weights = self._weights(weight)
             # A p-norm overstates a peak by up to (number of times) ** (1 / p).
-            power = 100 * weight if self.evaluator.has_peaks else None
+            power = self.sharpness * weight if self.evaluator.has_peaks else None
             function = self._lagrangian(multipliers, weights, power)
             point, value, unfinished = self._round(function, point, count, careful, iterations)
             mu = self.box.to_mu(point)
@@ -144,6 +149,7 @@ class LocalSolver:
             stalled = False
             if careful and len(self.evaluator.scenarios) == 1:
                 priced.append(self._priced(point, multipliers, function, error, power))
+                costs.append(candidate.cost)
                 # L-BFGS-B can come to a halt at a penalty's wall, with the way along it still open.
                 stalled = settled and not power and count < 6 and min(p.gap for p in priced) > 0.02
                 settled = settled and not stalled
@@ -158,12 +164,16 @@ class LocalSolver:
                 or stuck
                 or value * self.scale + self._constant > give_up
                 or best.rank <= (0.0, target)
+                or self._elsewhere(count, candidate.cost, target)
             ):
                 break
             # A stiffer penalty slows the descent, so it is spared while the multipliers are enough.
             converging = careful and power is None and count and candidate.excess < previous / 4
             growth = _GROWTH**-2 if stalled else 1 if converging else _GROWTH
-            weight *= min(growth, self._most_growth(count, candidate.excess))
+            growth = min(growth, self._most_growth(count, candidate.excess))
+            # The logarithm bends the penalty down, so one softer than its multiplier holds nothing.
+            ratios = [held.max() / own for held, own in zip(multipliers, weights, strict=True)]
+            weight *= max(growth, min(1.0, _LEAST_STIFFNESS * max(ratios, default=0.0)))
             previous = candidate.excess
         if (
             priced
@@ -171,6 +181,10 @@ class LocalSolver:
             and best.feasible
             and math.isclose(best.cost, candidate.cost, rel_tol=1e-4)
         ):
+            # Multipliers speak of their own point, so what the best one costs more is a gap too.
+            losses = (best.cost - np.array(costs)) / (self.scale * _COST_SPAN)
+            pairs = zip(priced, losses.tolist(), strict=True)
+            priced = [each._replace(gap=max(each.gap, loss)) for each, loss in pairs]
             # Late rounds are so stiff that their multipliers are noisy. Only a peak needs the last.
             kept = priced[-1] if power else min(priced, key=lambda each: each.gap)
             best = best._replace(multipliers=kept)
@@ -189,6 +203,10 @@ class LocalSolver:
     def _most_growth(self, count: int, excess: float) -> float:
         """The most by which the penalty's weight may be multiplied after a round."""
         return math.inf
+
+    def _elsewhere(self, count: int, cost: float, target: float) -> bool:
+        """Whether a round's cost shows that the `target` must be looked for from another start."""
+        return False
 
     def restore(self, point: Array) -> Candidate:
         """Step from a nearly feasible `point` to a feasible one, whatever that costs."""
@@ -300,4 +318,5 @@ class LocalSolver:
             bounds=Bounds(0.0, stretch),
             options=options,
         )
-        return self.box.project(found.x / stretch), float(found.fun)
+        # After a failed line search, `found.fun` belongs to the last trial and not to `found.x`.
+        return self.box.project(found.x / stretch), float(stretched(found.x.tobytes())[0])

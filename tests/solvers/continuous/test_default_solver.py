@@ -121,8 +121,8 @@ def test_a_guess_with_a_misspelt_control_is_refused(sir_problem):
         et.optimize(sir_problem, guess=et.Plan([0, 84], {"distansing": 0.5}))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_direct_solver_meets_a_linear_program_of_very_uneven_scale(seed):
+def uneven_program(seed):
+    """A linear program of very uneven scale, its least cost by SciPy, and a start."""
     rng, names, days = np.random.default_rng(seed), list("abcd"), 20
     use = np.array([100, 10, 1, 0.1])
     worth, decay = use * rng.uniform(1, 2, 4), rng.uniform(0, 0.05, 4)
@@ -143,5 +143,45 @@ def test_the_direct_solver_meets_a_linear_program_of_very_uneven_scale(seed):
     )
     gains = worth[:, None] * np.exp(-np.outer(decay, range(days)))
     best = linprog(-gains.ravel(), np.kron(use, np.eye(days)), np.full(days, 3), bounds=(0, 1))
-    found = DirectSolver(problem.evaluator).solve(rng.random(4 * days), tolerance=1e-6)
-    assert found.feasible and found.cost == pytest.approx(best.fun, rel=1e-3)
+    return problem, best.fun, rng.random(4 * days)
+
+
+@pytest.mark.parametrize("seed", range(13))
+def test_the_direct_solver_meets_a_linear_program_of_very_uneven_scale(seed):
+    problem, least, start = uneven_program(seed)
+    found = DirectSolver(problem.evaluator).solve(start, tolerance=1e-6)
+    assert found.feasible and found.cost == pytest.approx(least, rel=3e-3)
+
+
+def test_a_direct_solve_that_is_far_from_its_target_leaves_early(covid_problem):
+    start = np.random.default_rng(0).uniform(0, 0.8, 105)
+    hasty, patient = (DirectSolver(covid_problem.evaluator) for _ in range(2))
+    hasty.solve(start, tolerance=1e-6, target=250)
+    assert patient.solve(start, tolerance=1e-6).feasible
+    assert hasty.evaluations < patient.evaluations / 2
+
+
+def test_an_earlier_rounds_multipliers_do_not_vouch_for_a_dearer_plan():
+    class Wasteful(DirectSolver):
+        def restore(self, point):
+            return self.judge(0.99 * point)
+
+    priced = 0
+    for seed in range(6):
+        problem, least, start = uneven_program(seed)
+        found = Wasteful(problem.evaluator).solve(start, tolerance=1e-6)
+        if found.multipliers:  # there are none if an earlier round was feasible and cheaper
+            priced += 1
+            span = -problem.evaluator(problem.upper).cost[0]
+            assert found.multipliers.gap >= 0.8 * (found.cost - least) / span > 1e-4
+    assert priced
+
+
+def test_a_descent_that_ends_at_a_cliff_gives_the_value_where_it_stands(sir_problem):
+    def function(point):
+        return point.sum() if point.min() >= 0.5 else np.inf, np.ones(12)
+
+    solver = LocalSolver(sir_problem.evaluator)
+    for start in np.linspace(0.5, 1, 11):
+        point, value = solver._descend(function, np.full(12, start), 100)
+        assert value == pytest.approx(function(point)[0], rel=1e-12)

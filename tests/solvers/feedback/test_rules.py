@@ -104,7 +104,7 @@ def test_a_saved_rule_decides_the_same(sir_problem, tmp_path, policy):
     ],
 )
 def test_a_damaged_file_is_refused(rule, tmp_path, change, message):
-    (tmp_path / "rule.json").write_text(json.dumps(rule.to_dict() | change))
+    (tmp_path / "rule.json").write_text(json.dumps(rule.to_dict() | change), "utf-8")
     with pytest.raises(InputError, match=message):
         Rule.load(tmp_path / "rule.json")
 
@@ -113,7 +113,7 @@ def test_a_damaged_file_is_refused(rule, tmp_path, change, message):
     "text", ["", "[1]", '{"format": 1}', '{"format": 1, "rule": 3}', "[" * 10**5], ids=range(5)
 )
 def test_another_kind_of_file_is_refused(tmp_path, text):
-    (tmp_path / "rule.json").write_text(text)
+    (tmp_path / "rule.json").write_text(text, "utf-8")
     with pytest.raises(InputError, match="Rule.save"):
         Rule.load(tmp_path / "rule.json")
 
