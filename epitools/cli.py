@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +19,9 @@ _ROW = "{:<26}{:>7}{:>10}  {:<46}{:>8}"
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 1 if a study failed, 2 for bad input, 130 if stopped."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # Redirected output on Windows is not UTF-8, and may lack a letter of a file's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     try:
         return options.run(options)

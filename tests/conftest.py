@@ -1,6 +1,8 @@
-"""Models that many tests share, so that each kernel is compiled once."""
+"""What many tests share: models, so that each kernel is compiled once, and the pages' examples."""
 
 import os
+import re
+from pathlib import Path
 
 import pytest
 
@@ -41,3 +43,14 @@ def sir_problem(sir):
 def covid_problem():
     """The paper's least-distancing problem."""
     return et.studies.covid.problem()
+
+
+@pytest.fixture(scope="session")
+def example_on():
+    """Gives the first block of Python on a page."""
+
+    def example(page):
+        text = (Path(__file__).parents[1] / page).read_text("utf-8")
+        return re.search(r"```python\n(.*?)```", text, re.S)[1]
+
+    return example

@@ -15,7 +15,9 @@ def test_reproduce_prints_a_row_and_writes_three_files(tmp_path, capsys):
     assert f"{report['value']:.1f}" in capsys.readouterr().out
     assert {"format", "study", "method", "settings", "seed", "seconds", "peak_load"} < set(report)
     assert report["settings"]["R0"] == 2 and 1 < report["value"] < 18
-    assert (tmp_path / "no-intervention.csv").read_text() == "start,end,distancing\n60,790,0\n"
+    assert (tmp_path / "no-intervention.csv").read_text(
+        "utf-8"
+    ) == "start,end,distancing\n60,790,0\n"
     assert (tmp_path / "no-intervention.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -81,16 +83,16 @@ def test_a_study_with_no_feasible_plan_fails_and_writes_no_plan(tmp_path, capsys
     ],
 )
 def test_a_damaged_report_is_refused(tmp_path, text, message):
-    (tmp_path / "report.json").write_text(text)
+    (tmp_path / "report.json").write_text(text, "utf-8")
     with pytest.raises(et.InputError, match=message):
         et.studies.read_report(tmp_path / "report.json")
 
 
 def test_reports_load_whole_and_newer_ones_are_refused(tmp_path):
     path, report = tmp_path / "report.json", {"format": 1, "value": 2.5, "unheard_of": [1]}
-    path.write_text(json.dumps(report))
+    path.write_text(json.dumps(report), "utf-8")
     assert et.studies.read_report(path) == report
-    path.write_text(json.dumps(report | {"format": 2}))
+    path.write_text(json.dumps(report | {"format": 2}), "utf-8")
     with pytest.raises(et.InputError, match="Upgrade"):
         et.studies.read_report(path)
 

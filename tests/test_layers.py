@@ -65,8 +65,10 @@ def test_no_modules_import_one_another_in_a_circle():
 
 @pytest.mark.parametrize("hiding", ["if TYPE_CHECKING:", "def later():"])
 def test_hidden_imports_are_seen(tmp_path, hiding):
-    (tmp_path / "kernel.py").write_text(f"{hiding}\n    from epitools.control import Problem\n")
-    (tmp_path / "control.py").write_text("import epitools.kernel\n")
+    (tmp_path / "kernel.py").write_text(
+        f"{hiding}\n    from epitools.control import Problem\n", "utf-8"
+    )
+    (tmp_path / "control.py").write_text("import epitools.kernel\n", "utf-8")
     assert list(upward(import_graph(tmp_path))) == [("kernel", "control")]
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(import_graph(tmp_path)).prepare()

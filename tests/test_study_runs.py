@@ -47,10 +47,10 @@ def test_those_who_ask_at_once_share_one_whole_run(runs):
 
 def test_a_change_of_source_or_of_a_version_starts_afresh(runs, tmp_path, monkeypatch):
     monkeypatch.setattr(study_runs, "ROOT", tmp_path)
-    (tmp_path / "pyproject.toml").write_text('[project]\ndependencies = ["numpy>=2"]')
+    (tmp_path / "pyproject.toml").write_text('[project]\ndependencies = ["numpy>=2"]', "utf-8")
     (tmp_path / "epitools").mkdir()
     for source in ("a = 1", "a = 1", "a = 2"):
-        (tmp_path / "epitools" / "model.py").write_text(source)
+        (tmp_path / "epitools" / "model.py").write_text(source, "utf-8")
         saved("distancing")
     assert len(runs) == 2
     monkeypatch.setattr(study_runs.importlib.metadata, "version", lambda package: "99")

@@ -160,14 +160,15 @@ class Plan:
         Columns that match one of `controls` but for case and spaces take its spelling.
         A column with no numbers is left out if it is headed `notes`, `comments` or `remarks`, or
         if `controls` is given and does not name it.
-        `options` are those of `read_series`, such as `decimal=","`.
+        `options` are `decimal`, `date_order`, `missing`, `encoding`, `delimiter` and `sheet`, as
+        for `read_series`.
         """
         edges, values, calendar = read_plan(path, controls, **options)
         if calendar is None:
             return cls(edges, values)
         clock = Clock.of(calendar.unit, calendar.origin)
         for start, date in zip(edges, calendar.dates or (), strict=False):
-            if date is not None and clock.dates(start).item().date() != date:
+            if date is not None and clock.dates(start).astype("datetime64[D]").item() != date:
                 raise InputError(
                     f"The stretch from {clock.label(start)} has the start date {date}. Make the "
                     "two agree, or delete the column of dates."

@@ -1,11 +1,13 @@
 """Maps of a spatial model's densities and controls, still or moving."""
 
-import io
+import pathlib
+import tempfile
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import shapely
+from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -13,7 +15,6 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
-from PIL import Image
 
 from epitools.checks import InputError
 from epitools.display.plots import BLUE, GREY, plain
@@ -137,18 +138,14 @@ def animate(
     for _ in range(3):  # a layout with maps takes a few passes to settle; then it must not jitter
         figure.draw_without_rendering()
     figure.set_layout_engine("none")
-    pictures = []
-    for frame in frames:
-        update(frame)
-        png = io.BytesIO()
-        figure.savefig(png, format="png", dpi=90, bbox_inches=figure.bbox_inches)
-        pictures.append(Image.open(png).convert("RGB").quantize())
-    gif = io.BytesIO()
-    duration = 1000 * seconds / len(frames)
-    pictures[0].save(
-        gif, "GIF", save_all=True, append_images=pictures[1:], duration=duration, loop=0
-    )
-    return Animation(gif.getvalue())
+    writer = PillowWriter(fps=len(frames) / seconds)  # type: ignore[arg-type]  # need not be whole
+    with tempfile.TemporaryDirectory() as folder:  # the writer takes only a file's name
+        gif = pathlib.Path(folder, "animation.gif")
+        with writer.saving(figure, gif, dpi=90):
+            for frame in frames:
+                update(frame)
+                writer.grab_frame()
+        return Animation(gif.read_bytes())
 
 
 def _lines(shape: shapely.Geometry) -> list[np.ndarray]:

@@ -10,9 +10,9 @@ import matplotlib as mpl
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
-from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's palette, whose colours stay apart under the common kinds of colour blindness.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
@@ -85,10 +85,15 @@ class ShownFigure(Figure):
     def _ipython_display_(self) -> None:
         from IPython.display import display
 
-        picture = io.BytesIO()
-        self.savefig(picture, format="png")
-        display({"image/png": picture.getvalue(), "text/plain": repr(self)}, raw=True)
+        display({"image/png": png_of(self, dpi=None), "text/plain": repr(self)}, raw=True)
         plt.close(self)
+
+
+def png_of(figure: Figure, dpi: float | None = 150) -> bytes:
+    """The contents of a PNG file. With `dpi=None`, Matplotlib's settings decide its size."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=dpi)
+    return picture.getvalue()
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -125,8 +125,10 @@ class Explorer:
         return Image.frombytes("RGBA", shape, pixels)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, Any]:
+        # Written out, since the boxes of ipywidgets 7, which Colab has, lack this method.
+        view = {"version_major": 2, "version_minor": 0, "model_id": self._box.model_id}
         return {
-            **self._box._repr_mimebundle_(**kwargs),
+            "application/vnd.jupyter.widget-view+json": view,
             "image/png": bytes(self.picture.value),
             "text/plain": f"<figure with sliders for {', '.join(self.sliders)}>",
         }

@@ -12,15 +12,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epitools import checks
 from epitools.checks import Array, InputError
 from epitools.files.atomic import write_atomically
-from epitools.files.cells import fold, is_number
+from epitools.files.cells import as_text, fold, is_date, is_number
 from epitools.files.table import Table, read_table
 
 #: A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_MARKS = ("=", "+", "-", "@", "'")
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _UNIT, _DATE = "time unit", "start date"
+# The year must come first and in full: NumPy would read 01-03-21 as a day of the year 1.
+_UNIT_AND_ORIGIN = re.compile(r"(\w+)(?: since (\d{4}-\S+))?", re.IGNORECASE)
+_NOT_PLAIN_DAYS = re.compile(r"(hour|week|month|year)s?|\w+ since \d{4}-\S+", re.IGNORECASE)
 MAX_DAY = 10_000_000  # below 19000101, so that a date is not taken for a day's number
 
 
@@ -58,7 +62,10 @@ def write_plan(
 
 
 def read_plan(
-    path: str | os.PathLike[str], controls: Sequence[str], **options: Any
+    path: str | os.PathLike[str],
+    controls: Sequence[str],
+    date_order: str | None = None,
+    **options: Any,
 ) -> tuple[Array, dict[str, Array], Calendar | None]:
     """The edges, the controls and any calendar. The arguments are those of `Plan.from_csv`."""
     table = read_table(path, expect=("start", "end"), prefer_decimal_point=True, **options)
@@ -69,13 +76,14 @@ def read_plan(
         )
     _refuse_unnamed_columns(table)
     spelling = {fold(name): name for name in (*controls, "start", "end")}
-    columns, calendar = {}, _calendar(table)
+    columns, calendar = {}, _calendar(table, date_order)
     for column in table.columns:
         if calendar is not None and fold(column) in (fold(_UNIT), fold(_DATE)):
             continue
         name = column.removeprefix("'")
         name = name if name in controls else spelling.get(fold(name), name)
-        no_control = fold(name) not in spelling if len(controls) else fold(name) in _REMARKS
+        is_remark = fold(name) in (*_REMARKS, fold(_DATE))
+        no_control = fold(name) not in spelling if len(controls) else is_remark
         filled = (cell for cell in table.cells(column) if cell is not None)
         if no_control and not any(map(is_number, filled)):
             continue
@@ -101,25 +109,51 @@ def read_plan(
                 f"The plan has {'a gap' if end < start else 'an overlap'}: one stretch ends on "
                 f"day {end} and the next starts on day {start}. Make the two equal."
             )
+    _warn_of_unread_calendar(table, calendar)
     if calendar is not None and calendar.dates is not None:
         calendar = calendar._replace(dates=[calendar.dates[k] for k in order])
     return np.append(starts, ends[-1:]), {k: v[order] for k, v in columns.items()}, calendar
 
 
-def _calendar(table: Table) -> Calendar | None:
+def _calendar(table: Table, date_order: str | None) -> Calendar | None:
     headed = {fold(column): column for column in table.columns}
     cells = table.texts(headed[fold(_UNIT)]) if fold(_UNIT) in headed else []
     texts = {text.strip() for text in cells if text.strip()}
     if all(map(is_number, texts)):  # then it is a control's name
         return None
-    found = re.fullmatch(r"(\w+)(?: since (\S+))?", texts.pop(), re.IGNORECASE)
+    for heading in (_UNIT, _DATE):
+        if [fold(column) for column in table.columns].count(fold(heading)) > 1:
+            raise InputError(f"{table.sheet.file} has two columns for {heading!r}. Keep one.")
+    found = _UNIT_AND_ORIGIN.fullmatch(texts.pop())
     if texts or not found:
         raise InputError(
             f"In {table.sheet.file}, give every row the same {_UNIT}, such as 'years' or "
             "'days since 2021-03-01'."
         )
-    dates = table.dates(headed[fold(_DATE)]) if found[2] and fold(_DATE) in headed else None
-    return Calendar(found[1].lower(), found[2], dates)
+    unit, origin = found.groups()
+    dated = origin and fold(_DATE) in headed
+    dates = table.dates(headed[fold(_DATE)], date_order) if dated else None
+    return Calendar(unit.lower(), origin, dates)
+
+
+def _warn_of_unread_calendar(table: Table, calendar: Calendar | None) -> None:
+    """Dates or a unit that are left out would let the plan run at other times than were meant."""
+    fix = f"Give a column {_UNIT!r} that holds, for example, 'weeks since 2021-03-01'."
+    if calendar is None:
+        for row in (*table.notes, *table.rows):
+            for text in filter(_NOT_PLAIN_DAYS.fullmatch, map(as_text, row.cells)):
+                checks.warn(
+                    f"{table.sheet.file}, line {row.line}: {text!r} is left out, so the plan takes "
+                    f"the unit of the model that it is used with. {fix}"
+                )
+                return
+    if calendar is None or calendar.origin is None:
+        for column in table.columns:
+            if fold(column) == fold(_DATE) and any(map(is_date, table.texts(column))):
+                checks.warn(
+                    f"{table.sheet.file}: the column {column!r} is left out, since the file does "
+                    f"not give the date of time 0. {fix}"
+                )
 
 
 def _refuse_unnamed_columns(table: Table) -> None:

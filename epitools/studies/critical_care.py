@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import io
 import json
 import sys
 from pathlib import Path
@@ -95,6 +94,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Fit, print a summary, and write fit.json, fit.png and samples.csv."""
     from epitools.display.fits import plot_fit
+    from epitools.display.plots import png_of
     from epitools.files.atomic import write_atomically
 
     if args.out.exists() and not args.out.is_dir():
@@ -109,9 +109,7 @@ def run(args: argparse.Namespace) -> int:
 
     title = "R0 = {R0:.2f}; lockdown factor {lockdown_factor:.2f}".format(**found.parameters)
     figure = plot_fit(curve, "People in critical care", f"{title} from {report['lockdown_date']}")
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=150)
-    write_atomically(args.out / "fit.png", picture.getvalue())
+    write_atomically(args.out / "fit.png", png_of(figure))
     write_atomically(args.out / "samples.csv", found.samples.to_csv(index=False))
     write_atomically(args.out / "fit.json", json.dumps(report, indent=2, allow_nan=False) + "\n")
 

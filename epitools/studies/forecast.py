@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import io
 import itertools
 import math
 import sys
@@ -38,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Forecast, print a summary, and write forecast.csv, forecast.png and perhaps backtest.csv."""
     from epitools.display.fans import plot_fan
+    from epitools.display.plots import png_of
     from epitools.files.atomic import write_atomically
     from epitools.studies import tracking
 
@@ -54,11 +54,9 @@ def run(args: argparse.Namespace) -> int:
     title = f"Forecast from {_label(seen.index[-1])}"
     held_out = later[later.index <= forecast.index[-1]]
     figure = plot_fan(forecast, seen.iloc[-SHOWN:], held_out, "People in critical care", title)
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=150)
     files: dict[str, str | bytes] = {
         "forecast.csv": _hub_table(forecast, seen).to_csv(index=False, lineterminator="\n"),
-        "forecast.png": picture.getvalue(),
+        "forecast.png": png_of(figure),
     }
     if scores is not None:
         files["backtest.csv"] = scores.round(4).to_csv(lineterminator="\n")

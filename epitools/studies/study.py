@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-import io
 import json
 import math
 import os
@@ -150,17 +149,19 @@ class Outcome:
         """Write the figure, the JSON report and any plan into `folder`, named for the study."""
         import matplotlib.pyplot as plt
 
+        from epitools.display.plots import png_of
+
         stem = Path(folder) / self.header["study"]
         self._warn_of_other_version(stem.with_suffix(".json"))
-        picture, figure = io.BytesIO(), self.figure()
+        figure = self.figure()
         if self.header.get("exact"):
             figure.supxlabel("Solved in the exact equation", x=0.99, ha="right", size=8)
-        figure.savefig(picture, format="png", dpi=150)
+        picture = png_of(figure)
         plt.close(figure)
         text = json.dumps(self.report(), indent=2, allow_nan=False, default=lambda x: x.tolist())
         paths = [] if self.plan is None else [self.plan.to_csv(stem.with_suffix(".csv"))]
         paths.append(write_atomically(stem.with_suffix(".json"), text + "\n"))
-        return [*paths, write_atomically(stem.with_suffix(".png"), picture.getvalue())]
+        return [*paths, write_atomically(stem.with_suffix(".png"), picture)]
 
     def _warn_of_other_version(self, path: Path) -> None:
         """Warn if an exact run is to replace one on the paper's steps, or the other way round."""

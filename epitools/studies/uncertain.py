@@ -101,10 +101,10 @@ def _solve(uncertainty: Uncertainty, options: Options) -> Result:
         return exact.judged(problem, options.optimize(problem, _method(options)), options)
     # A good rhythm of closed and open weeks takes many tries. They are cheapest on very long steps,
     # and on a few runs that stand in for all draws.
-    search = AugmentedLagrangian(options.scaled(6, least=2), options.scaled(32, least=0))
+    search = AugmentedLagrangian(options.scaled(6, least=2), options.scaled(96, least=0))
     certain = exact.rough(problem, 2).replace(uncertainty=None)
     rhythm = options.optimize(certain, _AtCorners(search, uncertainty.parameters))
-    protect = WithinRisk(options.scaled(6, least=3), searches=0)
+    protect = WithinRisk(options.scaled(12, least=3), searches=0)
     draft = exact.mended(exact.rough(problem, 5), rhythm, protect, options)
     result = exact.judged(problem, draft, options)
     if result.feasible:  # nearly always, since the draft aims well below the risk

@@ -3,7 +3,14 @@
 import re
 from typing import Any
 
-from epitools.teaching.exercises import Cell, Exercise, split_chapter, split_code, text_of
+from epitools.teaching.exercises import (
+    Cell,
+    Exercise,
+    split_chapter,
+    split_code,
+    text_of,
+    unfolded_text,
+)
 
 #: The marks for passing a check, and for a written answer.
 TEST_MARKS, WRITTEN_MARKS = 2, 2
@@ -23,7 +30,6 @@ c.ClearSolutions.code_stub = {"python": ""}
 
 # Each assignment has a folder to itself, so a link to another chapter would lead nowhere.
 _CHAPTER_LINK = re.compile(r"\[([^\[\]]+)\]\(\d\d-[\w-]+\.ipynb[^)]*\)")
-_DROPDOWN = re.compile(r"\A:::\{dropdown\}[^\n]*\n(.*)\n:::\s*\Z", re.DOTALL)
 
 
 def assignment(notebook: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +75,7 @@ def _as_markdown(cell: Cell) -> str:
     """A solution's text, with its computed numbers written out."""
     if cell["cell_type"] == "code":
         return f"```python\n{text_of(cell)}\n```"
-    text = _CHAPTER_LINK.sub(r"\1", _DROPDOWN.sub(r"\1", text_of(cell)))
+    text = _CHAPTER_LINK.sub(r"\1", unfolded_text(cell))
     for stored in cell["metadata"].get("user_expressions", []):
         value = stored["result"]["data"]["text/plain"].strip("'\"")
         text = text.replace(f"{{eval}}`{stored['expression']}`", value)

@@ -12,10 +12,16 @@ Cell = dict[str, Any]
 
 _OPENING = re.compile(r"^(?=[`:]{3,}\{exercise\})", re.MULTILINE)
 _LABEL = re.compile(r".*\n(?::.*\n)*?:label: *([\w-]+)\s", re.ASCII)
+_DROPDOWN = re.compile(r"\A:::\{dropdown\}[^\n]*\n(.*)\n:::\s*\Z", re.DOTALL)
 
 
 def text_of(cell: Cell) -> str:
     return "".join(cell["source"])
+
+
+def unfolded_text(cell: Cell) -> str:
+    """A solution's text, without the dropdown that hides it in JupyterLab."""
+    return _DROPDOWN.sub(r"\1", text_of(cell))
 
 
 def is_solution(cell: Cell) -> bool:

@@ -86,7 +86,7 @@ def jupyterlab(folder, python=sys.executable):
         }.items():
             file = settings / f"{name}.jupyterlab-settings"
             file.parent.mkdir(parents=True)
-            file.write_text(json.dumps(values))
+            file.write_text(json.dumps(values), "utf-8")
         env = {
             **os.environ,
             "JUPYTER_TOKEN": token,
@@ -103,9 +103,11 @@ def jupyterlab(folder, python=sys.executable):
             server = subprocess.Popen(command, cwd=folder, env=env, stdout=output, stderr=output)
         try:
             deadline = time.monotonic() + 120
-            while not (found := re.search(r"(http://127\.0\.0\.1:\d+)/lab", log.read_text())):
+            while not (
+                found := re.search(r"(http://127\.0\.0\.1:\d+)/lab", log.read_text("utf-8"))
+            ):
                 if server.poll() is not None or time.monotonic() > deadline:
-                    raise RuntimeError(f"JupyterLab did not start:\n{log.read_text()}")
+                    raise RuntimeError(f"JupyterLab did not start:\n{log.read_text('utf-8')}")
                 time.sleep(0.2)
             yield found[1], token
         finally:

@@ -18,7 +18,7 @@ def run(*command, cwd, **variables):
 
 def copy_project(folder):
     """The working tree without its build products, committed to a new git repository."""
-    ignored = [line.strip("/") for line in (ROOT / ".gitignore").read_text().split()]
+    ignored = [line.strip("/") for line in (ROOT / ".gitignore").read_text("utf-8").split()]
     shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".git", *ignored))
     run("git", "init", cwd=folder)
     run("git", "add", ".", cwd=folder)
@@ -28,4 +28,4 @@ def copy_project(folder):
 
 def make_environment(folder, interpreter=sys.executable):
     run(interpreter, "-m", "venv", folder, cwd=folder.parent)
-    return folder / "bin/python"
+    return folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")

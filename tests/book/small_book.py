@@ -27,7 +27,7 @@ def write_book(folder, cells):
         shutil.copytree(ROOT / part, folder / part, dirs_exist_ok=True)
     shutil.copy(ROOT / "_config.yml", folder)
     (folder / "book/references.bib").touch()
-    (folder / "_toc.yml").write_text("format: jb-book\nroot: notebooks/one\n")
+    (folder / "_toc.yml").write_text("format: jb-book\nroot: notebooks/one\n", "utf-8")
     chapter = folder / "notebooks/one.ipynb"
     chapter.parent.mkdir(exist_ok=True)
     nbformat.write(new_notebook(cells=[prose("# One"), *cells], metadata=KERNEL), chapter)

@@ -36,7 +36,7 @@ def text(chapter, kind):
 
 
 def test_every_chapter_is_in_the_contents():
-    listed = re.findall(r"file: notebooks/(\S+)", (ROOT / "_toc.yml").read_text())
+    listed = re.findall(r"file: notebooks/(\S+)", (ROOT / "_toc.yml").read_text("utf-8"))
     assert listed == [path.stem for path in chapter_files()]
 
 

@@ -16,7 +16,10 @@ from epitools.studies import covid
 ROOT = Path(__file__).parents[2]
 SITE = ROOT / "_build/html"
 game = runpy.run_path(str(ROOT / "book/_ext/game.py"))
-in_browser = pytest.mark.browser
+
+
+def in_browser(test):
+    return pytest.mark.browser(pytest.mark.slow(test))
 
 
 def toy(rate, name="I"):
@@ -46,8 +49,8 @@ def test_an_operation_with_no_formula_is_refused():
 @pytest.mark.slow
 def test_paper_gets_a_still_with_a_caption(tmp_path):
     settings = f"import sys; sys.path.append({str(ROOT / 'book/_ext')!r}); extensions = ['game']"
-    (tmp_path / "conf.py").write_text(settings)
-    (tmp_path / "index.rst").write_text("Welcome\n=======\n\n.. lockdown-game::\n")
+    (tmp_path / "conf.py").write_text(settings, "utf-8")
+    (tmp_path / "index.rst").write_text("Welcome\n=======\n\n.. lockdown-game::\n", "utf-8")
     out = tmp_path / "out"
     Sphinx(tmp_path, tmp_path, out, tmp_path / "trees", "latex", warningiserror=True).build()
     text = next(out.glob("*.tex")).read_text("utf-8")

@@ -3,6 +3,7 @@
 import json
 import sys
 
+import pandas as pd
 import pytest
 from fresh import copy_project, make_environment, run
 
@@ -36,12 +37,31 @@ def test_reproduce_meets_its_targets(python, tmp_path):
     command = (python.with_name("epitools"), "reproduce", *studies, "--out", "out")
     run(*command, cwd=tmp_path, EPITOOLS_CACHE=str(tmp_path / "cache"))
     assert not (tmp_path / "cache").exists()  # the setting is harmless
-    free, planned = (json.loads((tmp_path / f"out/{name}.json").read_text()) for name in studies)
+    free, planned = (
+        json.loads((tmp_path / f"out/{name}.json").read_text("utf-8")) for name in studies
+    )
     assert free["peak_load"] == pytest.approx(18.45702, abs=1e-4)
     assert planned["value"] <= 855
     assert planned["peak_load"] <= 1 + 1e-6
-    assert (tmp_path / "out/herd-immunity.csv").read_text().startswith("start,end,distancing")
+    assert (
+        (tmp_path / "out/herd-immunity.csv").read_text("utf-8").startswith("start,end,distancing")
+    )
     assert (tmp_path / "out/herd-immunity.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_readme_example_runs(python, tmp_path, example_on):
+    run(python, "-c", example_on("README.md"), cwd=tmp_path)
+    assert 0 < pd.read_csv(tmp_path / "plan.csv")["distancing"].mean() < 1
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_forecast_carries_on_a_steady_ward(python, tmp_path):
+    days = pd.date_range("2021-01-01", periods=60, name="date")
+    pd.Series(200, days, name="icu").to_excel(tmp_path / "wards.xlsx")
+    given = ("wards.xlsx", "--column", "icu", "--population", "5e6")
+    run(python, "-m", "epitools", "forecast", *given, cwd=tmp_path)
+    table = pd.read_csv(tmp_path / "results/forecast.csv", index_col=["horizon", "output_type_id"])
+    assert table["value"][7, 0.5] == pytest.approx(200, rel=0.1)
 
 
 @pytest.mark.parametrize("flags", [[], ["--solutions"]], ids=["student", "instructor"])
@@ -54,7 +74,7 @@ def test_course_writes_every_chapter(python, tmp_path, flags):
 
 
 def test_types_ship_and_jupyter_is_not_needed(python):
-    (packages,) = python.parents[1].glob("lib/*/site-packages")
+    (packages,) = python.parents[1].glob("[Ll]ib/**/site-packages")
     assert (packages / "epitools/py.typed").exists()
     assert (packages / "epitools/__init__.pyi").exists()
     assert not list(packages.glob("jupyter*"))

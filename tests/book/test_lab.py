@@ -54,7 +54,7 @@ def read_run_and_slide(folder, python):
         picture = page.locator("img.widget-image").first
         before = picture.screenshot()
         source = picture.get_attribute("src")
-        handle = page.locator(".widget-slider .noUi-handle").first
+        handle = page.locator(".noUi-handle, .ui-slider-handle").first  # ipywidgets 8, or 7
         at_lowest = handle.get_attribute("aria-valuenow") == handle.get_attribute("aria-valuemin")
         handle.press("End" if at_lowest else "Home")
         page.locator(f"img.widget-image[src='{source}']").wait_for(state="detached")
@@ -70,7 +70,7 @@ def test_a_slider_changes_the_plot(tmp_path):
 @pytest.mark.install
 def test_binder_files_alone_give_a_working_lab(tmp_path):
     project = copy_project(tmp_path / "project")
-    version = (project / "runtime.txt").read_text().strip().removeprefix("python-")
+    version = (project / "runtime.txt").read_text("utf-8").strip().removeprefix("python-")
     ours = f"{sys.version_info.major}.{sys.version_info.minor}"
     interpreter = sys.executable if version == ours else shutil.which(f"python{version}")
     if not interpreter:

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 def build_with(folder, setting, from_actions):
     write_book(folder, [])
     config = folder / "_config.yml"
-    config.write_text(re.sub(r"url: .*", f'url: "{setting}"', config.read_text()))
+    config.write_text(re.sub(r"url: .*", f'url: "{setting}"', config.read_text("utf-8")), "utf-8")
     return build(folder, GITHUB_REPOSITORY=from_actions)
 
 

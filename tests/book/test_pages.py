@@ -14,7 +14,7 @@ import epitools
 
 ROOT = Path(__file__).parents[2]
 SITE = ROOT / "_build/html"
-PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text())
+PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text("utf-8"))
 pytestmark = [pytest.mark.browser, pytest.mark.slow]
 
 PROSE = """() => {

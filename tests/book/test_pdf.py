@@ -29,7 +29,7 @@ class Words(NamedTuple):
 
 
 def poppler(*command):
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, f"{done.stderr}Has `make pdf` been run?"
     return done.stdout
 

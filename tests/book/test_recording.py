@@ -48,7 +48,7 @@ def test_the_key_follows_the_library_and_the_installed_versions(tmp_path, monkey
     digests = [digest(), digest()]
     (tmp_path / "numpy-2.0.dist-info").rename(tmp_path / "numpy-2.1.dist-info")
     digests.append(digest())
-    (library / "kernel/record.py").write_text("")
+    (library / "kernel/record.py").write_text("", "utf-8")
     assert digests[0] == digests[1] and len({*digests, digest()}) == 3
 
 
@@ -56,7 +56,7 @@ def test_the_key_follows_the_library_and_the_installed_versions(tmp_path, monkey
 def test_a_damaged_record_is_made_again(tmp_path, damage):
     chapter = write_book(tmp_path, [code("x = 1")])
     recording.record_file(chapter).parent.mkdir(parents=True)
-    recording.record_file(chapter).write_text(damage)
+    recording.record_file(chapter).write_text(damage, "utf-8")
     assert recording.is_stale(chapter)
 
 
@@ -101,12 +101,12 @@ def test_the_book_and_save_use_nbvals_run_until_the_code_changes(tmp_path, monke
     monkeypatch.setattr(sys, "argv", ["run", str(chapter), "--save", "--text", str(tmp_path)])
     run_chapters.main()
     assert recording.with_values(recording.read(chapter).cells[3]) == "We find *a* <b> $c$."
-    assert "#--> output\n*A* <B> $C$\n" in (tmp_path / "one.txt").read_text()
-    assert (tmp_path / "runs").read_text() == "|"
+    assert "#--> output\n*A* <B> $C$\n" in (tmp_path / "one.txt").read_text("utf-8")
+    assert (tmp_path / "runs").read_text("utf-8") == "|"
 
     write("something else", "We find")
     assert "We find something else." in page()
-    assert (tmp_path / "runs").read_text() == "||"
+    assert (tmp_path / "runs").read_text("utf-8") == "||"
 
 
 @pytest.mark.slow

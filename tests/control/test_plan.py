@@ -53,13 +53,15 @@ def test_a_file_that_a_spreadsheet_saved(tmp_path):
 
 @pytest.mark.parametrize(("heading", "controls"), [("Notes", []), ("why", ["v"])])
 def test_a_column_of_remarks_is_left_out(tmp_path, heading, controls):
-    (tmp_path / "plan.csv").write_text(f"start,end,{heading},v\n0,7,schools shut,1\n7,14,,0\n")
+    (tmp_path / "plan.csv").write_text(
+        f"start,end,{heading},v\n0,7,schools shut,1\n7,14,,0\n", "utf-8"
+    )
     assert et.Plan.from_csv(tmp_path / "plan.csv", controls) == et.Plan([0, 7, 14], {"v": [1, 0]})
 
 
 @pytest.mark.parametrize("controls", [[], ["v"]])
 def test_a_control_given_in_words_is_not_taken_for_remarks(tmp_path, controls):
-    (tmp_path / "plan.csv").write_text("start,end,v\n0,7,yes\n7,14,no\n")
+    (tmp_path / "plan.csv").write_text("start,end,v\n0,7,yes\n7,14,no\n", "utf-8")
     with pytest.raises(et.InputError, match="'yes' is not a number"):
         et.Plan.from_csv(tmp_path / "plan.csv", controls)
 
@@ -75,9 +77,56 @@ def test_a_control_given_in_words_is_not_taken_for_remarks(tmp_path, controls):
     ],
 )
 def test_a_bad_file_names_the_cause(tmp_path, rows, message):
-    (tmp_path / "plan.csv").write_text(f"start,end,v\n{rows}\n")
+    (tmp_path / "plan.csv").write_text(f"start,end,v\n{rows}\n", "utf-8")
     with pytest.raises(et.InputError, match=message):
         et.Plan.from_csv(tmp_path / "plan.csv")
+
+
+def plan_file(folder, headings, first, second):
+    """Two stretches of the control v, with some more columns."""
+    path = folder / "plan.csv"
+    path.write_text(f"start,end,v,{headings}\n0,1,1,{first}\n1,2,0,{second}\n", "utf-8")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("headings", "first", "second", "message"),
+    [
+        ("start date", "2021-03-01", "2021-03-08", "date of time 0"),
+        ("time unit,start date", "weeks,2021-03-01", "weeks,2021-03-08", "date of time 0"),
+        ("time unit,start date", ",2021-03-01", ",2021-03-08", "date of time 0"),
+        ("unit", "weeks", "weeks", "line 2: 'weeks' is left out"),
+        ("notes", "", "\nyears,years", "line 4: 'years' is left out"),
+    ],
+)
+def test_dates_or_a_unit_that_are_left_out_get_a_warning(
+    tmp_path, headings, first, second, message
+):
+    with pytest.warns(UserWarning, match=message):
+        plan = et.Plan.from_csv(plan_file(tmp_path, headings, first, second), ["v"])
+    assert plan == et.Plan([0, 1, 2], {"v": [1, 0]})
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "message"),
+    [
+        ("time unit", "weeks since 01-03-21", "such as 'years' or 'days since 2021-03-01'"),
+        ("time unit,Time Unit", "weeks,years", "two columns for 'time unit'"),
+    ],
+)
+def test_a_doubtful_calendar_is_refused(tmp_path, headings, cells, message):
+    with pytest.raises(et.InputError, match=message):
+        et.Plan.from_csv(plan_file(tmp_path, headings, cells, cells))
+
+
+def test_date_order_settles_the_dates_that_a_spreadsheet_rewrote(tmp_path):
+    unit = "weeks since 2021-03-01"
+    path = plan_file(tmp_path, "time unit,start date", f"{unit},01/03/2021", f"{unit},08/03/2021")
+    with pytest.raises(et.InputError, match="date_order='dmy'"):
+        et.Plan.from_csv(path)
+    assert et.Plan.from_csv(path, date_order="dmy").clock.label(1) == "week 1 (2021-03-08)"
+    with pytest.raises(et.InputError, match="Make the two agree"):
+        et.Plan.from_csv(path, date_order="mdy")
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def wards(tmp_path):
     dates = pd.date_range("2021-01-01", periods=100)
     rows = [f"{date:%d/%m/%Y};Nord;{count}" for date, count in zip(dates, counts, strict=True)]
     rows = ["Ward census", "Date;Region;Beds", "01/01/2021;Sud;4", *rows[:50], *rows[53:]]
-    (tmp_path / "wards.csv").write_text("\n".join(rows))
+    (tmp_path / "wards.csv").write_text("\n".join(rows), "utf-8")
     return tmp_path / "wards.csv"
 
 
@@ -44,7 +44,7 @@ def wards(tmp_path):
 def test_command_recovers_a_simulated_outbreak(wards, tmp_path, capsys):
     options = "--column beds --population 5e6 --where region=Nord --until 2021-03-31".split()
     assert command(wards, *options, "--out", tmp_path) == 0
-    report = json.loads((tmp_path / "fit.json").read_text())
+    report = json.loads((tmp_path / "fit.json").read_text("utf-8"))
     assert (report["first_date"], report["last_date"]) == ("2021-01-01", "2021-03-31")
     assert report["observations"] == 87
     found = [report["parameters"][name] for name in ("R0", "lockdown_factor", "lockdown_day")]
@@ -77,7 +77,7 @@ def test_errors_come_before_any_file(wards, tmp_path, options, message):
 def test_italy_is_fitted_and_forecast_within_five_percent(italy_file, tmp_path, likelihood):
     options = "--column terapia_intensiva --population 60e6 --until 2020-05-03".split()
     command(italy_file, *options, "--likelihood", likelihood, "--out", tmp_path)
-    report = json.loads((tmp_path / "fit.json").read_text())
+    report = json.loads((tmp_path / "fit.json").read_text("utf-8"))
     replay = 60e6 * occupancy(*list(report["parameters"].values())[:4], report["start_day"], 100)
     errors = (replay - pd.read_csv(italy_file)["terapia_intensiva"][:100].to_numpy()) / 4068
     rms = [np.sqrt(np.mean(part**2)) for part in (errors[:70], errors[70:])]
@@ -88,7 +88,7 @@ def test_italy_is_fitted_and_forecast_within_five_percent(italy_file, tmp_path, 
 
 
 def test_the_readers_warnings_are_printed_once(tmp_path, capsys):
-    (tmp_path / "a.csv").write_text("day,age,n\n1,a,1\n1,b,2\n2,a,3\n3,a,4\n3,b,5\n")
+    (tmp_path / "a.csv").write_text("day,age,n\n1,a,1\n1,b,2\n2,a,3\n3,a,4\n3,b,5\n", "utf-8")
     parser = argparse.ArgumentParser()
     add_reading_arguments(parser)
     words = [str(tmp_path / "a.csv"), *"--column n --combine sum --until 2".split()]

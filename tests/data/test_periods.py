@@ -76,7 +76,7 @@ def test_reports_that_turn_weekly(fit):
 def test_a_file_or_an_index_can_state_the_period(fit, tmp_path):
     weekly = reports(np.arange(0, 71, 7)).to_numpy()
     rows = [f"2021-W{k + 1:02},{count:.2f}" for k, count in enumerate(weekly)]
-    (tmp_path / "weeks.csv").write_text("\n".join(["week,n", *rows]))
+    (tmp_path / "weeks.csv").write_text("\n".join(["week,n", *rows]), "utf-8")
     months = pd.period_range("2021-01", periods=3, freq="M")
     monthly = reports([0, 31, 59, 90]).set_axis(months)
     for series in (et.read_series(tmp_path / "weeks.csv", "n"), monthly[::-1]):
@@ -129,7 +129,7 @@ def test_a_model_keeps_its_own_unit_and_calendar(origin, spacing):
     assert is_right(found)
     assert found.start == pytest.approx(0 if origin else -spacing / 7)
     curve = found.predict(ahead=1)
-    assert curve.index.equals(pd.date_range(series.index[0], ORIGIN + pd.Timedelta(days=77)))
+    assert list(curve.index) == list(pd.date_range(series.index[0], ORIGIN + pd.Timedelta(days=77)))
     assert_allclose(curve["best"][series.index], series, rtol=1e-3)
 
 

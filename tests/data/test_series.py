@@ -18,7 +18,7 @@ REGIONS = (
 @pytest.fixture
 def read(tmp_path):
     def read(text, **options):
-        (tmp_path / "series.csv").write_text(text)
+        (tmp_path / "series.csv").write_text(text, "utf-8")
         return read_series(tmp_path / "series.csv", "beds", **options)
 
     return read

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from ipywidgets import widget_serialization
 from PIL import Image
 
 from epitools.display import frames
@@ -38,8 +39,11 @@ def test_the_picture_follows_the_slider_and_keeps_no_trace(draw):
 
 
 def test_it_shows_as_a_widget_and_as_a_still():
-    bundle = explore(line, slope=SLOPE)._repr_mimebundle_()
-    assert "application/vnd.jupyter.widget-view+json" in bundle
+    widget = explore(line, slope=SLOPE)
+    bundle = widget._repr_mimebundle_()
+    view = bundle["application/vnd.jupyter.widget-view+json"]
+    shown = widget_serialization["from_json"](f"IPY_MODEL_{view['model_id']}", None)
+    assert {widget.sliders["slope"], widget.picture} < set(shown.children)
     assert bundle["image/png"].startswith(b"\x89PNG")
 
 

@@ -205,7 +205,7 @@ def test_damaged_workbooks(tmp_path, kind):
     ],
 )
 def test_a_plan_file_is_not_trusted(tmp_path, text, message):
-    (tmp_path / "plan.csv").write_text(text)
+    (tmp_path / "plan.csv").write_text(text, "utf-8")
     with pytest.raises(et.InputError, match=message):
         et.Plan.from_csv(tmp_path / "plan.csv", ["v"])
 
@@ -215,8 +215,8 @@ def test_a_plan_file_is_not_trusted(tmp_path, text, message):
 )
 def test_a_fits_report_is_not_trusted(tmp_path, change):
     report, path = json.loads(REPORTS[0]), tmp_path / "fit.json"
-    path.write_text(json.dumps(report))
+    path.write_text(json.dumps(report), "utf-8")
     assert et.studies.read_report(path) == report
-    path.write_text(json.dumps(report | change))
+    path.write_text(json.dumps(report | change), "utf-8")
     with pytest.raises(et.InputError, match="has no number as its"):
         et.studies.read_report(path)

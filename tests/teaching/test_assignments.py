@@ -28,6 +28,7 @@ def read(path):
 
 
 def nbgrader(course, *arguments):
+    pytest.importorskip("nbgrader")  # it cannot be installed beside Colab's IPython
     command = [sys.executable, "-m", "nbgrader", *arguments]
     # nbgrader looks for alembic on the PATH, as in an activated environment.
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
@@ -58,7 +59,7 @@ def only_chapter(tmp_path, monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"solutions": True}, {"nbgrader": True}])
 def test_withheld_cells_reach_the_lecturer_and_no_student(only_chapter, tmp_path, options):
     only_chapter()
-    text = write_course(tmp_path / "out", **options)[0].read_text()
+    text = write_course(tmp_path / "out", **options)[0].read_text("utf-8")
     assert ("x * x" in text) == ("secret" in text) == bool(options)
 
 
@@ -99,7 +100,7 @@ def test_exercises_that_share_a_cell_each_get_an_answer(only_chapter, tmp_path):
 def test_a_lecturers_settings_are_not_overwritten(only_chapter, tmp_path):
     only_chapter()
     *_, config = write_course(tmp_path / "out", nbgrader=True)
-    config.write_text("mine")
+    config.write_text("mine", "utf-8")
     with pytest.raises(FileExistsError, match="nbgrader_config.py"):
         write_course(tmp_path / "out", nbgrader=True)
 

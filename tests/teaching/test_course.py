@@ -29,10 +29,10 @@ def test_work_is_not_overwritten_unasked(tmp_path):
     first, *_, last = write_course(tmp_path)
     write_course(tmp_path)  # nothing would be lost yet
     first.unlink()
-    last.write_text("my work")
+    last.write_text("my work", "utf-8")
     with pytest.raises(FileExistsError, match=f"{last.name}.*--overwrite"):
         write_course(tmp_path)
-    assert last.read_text() == "my work"
+    assert last.read_text("utf-8") == "my work"
     assert not first.exists()
     assert write_course(tmp_path, overwrite=True) == sorted(tmp_path.iterdir())
     assert code(last)
