@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # In a container the only user is often root, which JupyterLab refuses unless told.
 IN_CONTAINER = $(if $(filter 0,$(shell id -u)),--allow-root)
 
-.PHONY: book pdf test lab lint test-pages test-pdf test-install measure benchmark clean
+.PHONY: book pdf test lab lint test-pages test-pdf test-install test-versions constraints measure benchmark clean
 
 book: $(VENV)/has-book  ## Execute the pages whose code has changed, and build _build/html/index.html
 	$(BIN)/jupyter-book build . --all --warningiserror --keep-going
@@ -23,6 +23,8 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/check-jsonschema --builtin-schema github-workflows .github/workflows/*.yml
+	$(BIN)/check-jsonschema --builtin-schema citation-file-format CITATION.cff
 
 test-pages: $(VENV)/has-dev  ## After `make book`: the pages and JupyterLab, in Chromium
 	$(BIN)/pytest tests/book -m "browser and not install"
@@ -32,6 +34,12 @@ test-pdf: $(VENV)/has-dev  ## After `make pdf`: its contents, figures and margin
 
 test-install: $(VENV)/has-dev  ## A wheel, a git URL and Binder's files, in fresh environments
 	$(BIN)/pytest tests/book -m install
+
+test-versions: $(VENV)/has-dev  ## The tests on the lowest, Colab's and the newest packages
+	$(BIN)/python -m tools.versions test
+
+constraints: $(VENV)/has-dev  ## Pin the newest packages in constraints.txt, if the tests pass on them
+	$(BIN)/python -m tools.versions renew
 
 measure: $(VENV)/has-book  ## Each chapter's time and memory on one core
 	$(BIN)/python -m tools.run_chapters --binder
@@ -46,6 +54,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # has-EXTRA records that the package is installed with that extra of pyproject.toml. dev includes book.
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@ $(if $(filter dev,$*),$(VENV)/has-book)

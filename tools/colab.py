@@ -66,7 +66,9 @@ def main():
     options.directory.mkdir(parents=True, exist_ok=True)
     for chapter in sorted(CHAPTERS.glob("*.ipynb")):
         notebook = for_colab(json.loads(chapter.read_text(encoding="utf-8")), options.source)
-        (options.directory / chapter.name).write_text(json.dumps(notebook, indent=1) + "\n")
+        (options.directory / chapter.name).write_text(
+            json.dumps(notebook, indent=1) + "\n", "utf-8"
+        )
 
 
 if __name__ == "__main__":
