@@ -24,7 +24,8 @@ RACES = {
 
 def machine() -> str:
     described = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", described.read_text()) if described.exists() else None
+    text = described.read_text("utf-8") if described.exists() else ""
+    named = re.search(r"model name\s*: (.*)", text)
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("llvmlite", "scipy", "jax", "casadi")
     )

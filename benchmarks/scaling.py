@@ -43,7 +43,7 @@ _DRAWS = """
 import epitools as et
 noise = et.Uncertainty(noise={("S", "E"): 0.05}, draws=100_000)
 et.studies.covid.problem(uncertainty=noise).check([0.5] * 105)
-print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(open("/proc/self/status", encoding="utf-8").read().split("VmHWM:")[1].split()[0])
 """
 
 

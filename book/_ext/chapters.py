@@ -15,7 +15,7 @@ from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util import logging
 from sphinx.util.nodes import make_refnode
 
-from epitools.teaching.exercises import text_of
+from epitools.teaching.exercises import text_of, unfolded_text
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +23,6 @@ CAPTION = re.compile(
     r"<!--\s*(?P<label>fig-[\w-]+):(?P<alt>.+?)-->\s*\*\*Figure\.\*\*(?P<caption>.+)", re.DOTALL
 )
 EXERCISE = re.compile(r"\{exercise\}.*\n:label: *(\S+)")
-DROPDOWN = re.compile(r"\A:::\{dropdown\}[^\n]*\n(.*)\n:::\s*\Z", re.DOTALL)
 
 
 def markdown(text, name):
@@ -75,7 +74,7 @@ def fold_solutions(cells):
         run = list(group)
         if solved:
             for cell in run:  # JupyterLab needs a dropdown a cell; the page has one for the run
-                cell["source"] = DROPDOWN.sub(r"\1", text_of(cell))
+                cell["source"] = unfolded_text(cell)
             start = f"```{{solution-start}} {label}\n:class: dropdown\n```"
             end = "```{solution-end}\n```"
             place = len(folded)
