@@ -14,7 +14,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from epitools.checks import Array
 from epitools.control.plan import Plan
+from epitools.control.policies import Periodic
 from epitools.control.replay import Replay
 from epitools.control.statement import Statement
 from epitools.dynamics.delays import lags
@@ -98,6 +100,23 @@ def evenly_settled(problem: Stated) -> Stated:
     )
 
 
+def cut_at_jumps(problem: Stated) -> Stated:
+    """The problem with a time just before each new period, if a limit or a peak jumps there.
+
+    A replay reads those times, so a solver that did not would have to be run again.
+    """
+    edges = [each.edges(problem.grid) for each in problem.policies if isinstance(each, Periodic)]
+    if problem.own_steps or problem.model.expensive or not edges:
+        return problem
+    return problem.refined(problem.grid.cut(_before_jumps(problem, np.concatenate(edges))))
+
+
+def _before_jumps(problem: Statement, edges: Array) -> Array:
+    """What jumps with a control has two values at each edge, so it is read just before as well."""
+    jumps = any(each.jumps for each in problem.quantities)
+    return edges - 1e-5 * problem.base_grid.step if jumps else edges[:0]
+
+
 def _agree(own: Replay, exact: Replay) -> bool:
     # A load that is far from 1 is on the same side of it in both, even if it is less accurate.
     return math.isclose(own.cost, exact.cost, rel_tol=AGREEMENT) and all(
@@ -120,7 +139,4 @@ def _cut(problem: Statement, grid: Grid, plan: Plan) -> Grid:
     base, limits = problem.base_grid, problem.constraints
     windows = [limit.during for limit in limits if limit.during is not None]
     times = np.concatenate([plan.edges, sudden_changes(problem.model.local, base)[0], *windows])
-    if any(each.jumps for each in problem.quantities):
-        # What jumps has two values at that time, so it is read just before as well.
-        times = np.append(times, plan.edges - 1e-5 * base.step)
-    return grid.cut(times)
+    return grid.cut(np.append(times, _before_jumps(problem, plan.edges)))

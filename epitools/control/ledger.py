@@ -33,6 +33,9 @@ class Ledger(Observer):
         self.tables = tuple(each for each in dict.fromkeys(leaves) if isinstance(each, Table))
         self.memories = [each for each in dict.fromkeys(leaves) if isinstance(each, Memory)]
         self.memory = tuple(FAR_BELOW if each.kind == "peak" else 0.0 for each in self.memories)
+        #: A p-norm takes one more entry each, after the others: see `_add_power`.
+        self._norms = [each for each in self.memories if rounded and each.kind == "peak"]
+        self.memory += (0.0,) * len(self._norms)
 
     def step(self, now: Moment, memory: Any, settings: Any, terms: Any) -> tuple[Any, Any]:
         known: dict[Any, Any] = dict(zip(self.tables, now.tables, strict=True))
@@ -42,30 +45,38 @@ class Ledger(Observer):
                 return each.among(now.u if each.is_control else x)
             return t if each == TIME else known[each]
 
-        updated = []
-        for each, old in zip(self.memories, memory, strict=True):
+        updated, sums = [], dict(zip(self._norms, memory[len(self.memories) :], strict=True))
+        for each, old in zip(self.memories, memory, strict=False):
             (new,) = each.formula(read)
+            counts = 1.0 if each.when is None else known[each.when]
             if each.kind == "integral":
                 # One more state, which takes the same Runge-Kutta step as the others.
                 slopes = [each.formula(functools.partial(read, x=x, t=t))[0] for x, t in now.stages]
                 moves = each.formula.moves_within_steps
                 new = old + now.h * (now.scheme.mean(slopes) if moves else new)
+            elif each in sums:
+                new, total = _add_power(old, sums[each], new, settings[0])
+                sums[each] = np.where(counts, total, sums[each])
             elif each.kind == "peak":
-                new = _p_norm(old, new, settings[0]) if self.rounded else np.maximum(old, new)
+                new = np.maximum(old, new)
             elif each.kind in ("sum", "cumsum"):
                 new = old + new
-            updated.append(new if each.when is None else np.where(known[each.when], new, old))
+            updated.append(new if each.when is None else np.where(counts, new, old))
             known[each] = old if each.kind in ("integral", "previous") else updated[-1]
+            if each in sums:
+                known[each] = _p_norm(updated[-1], sums[each], settings[0])
 
         outputs = []
         for formula, _, when in (each for each in self.quantities if each.timed):
             (value,) = formula(read)
             outputs.append(value if when is None else np.where(known[when], value, 0.0))
-        return updated, outputs
+        return [*updated, *sums.values()], outputs
 
     def finish(self, memory: Any, settings: Any) -> tuple[Any, Any]:
-        read = dict(zip(self.memories, memory, strict=True)).__getitem__
-        totals = (each.formula(read) for each in self.quantities if not each.timed)
+        known = dict(zip(self.memories, memory, strict=False))
+        for each, total in zip(self._norms, memory[len(self.memories) :], strict=True):
+            known[each] = _p_norm(known[each], total, settings[0])
+        totals = (each.formula(known.__getitem__) for each in self.quantities if not each.timed)
         return [value for values in totals for value in values], memory
 
 
@@ -111,10 +122,18 @@ ledger, penalty_ledger = (
 )
 
 
-def _p_norm(a: Any, b: Any, power: Any) -> Any:
-    larger, smaller = np.where(a > b, a, b), np.where(a > b, b, a)
-    # This is larger * (1 + ratio**power) ** (1 / power), by exp and log, which are quicker than a
-    # power and their own derivatives. A term of exp(-40) is already lost in rounding.
+def _add_power(top: Any, total: Any, value: Any, power: Any) -> tuple[Any, Any]:
+    """Take in one more value. `total` is the sum of (value / top) ** power over those above zero.
+
+    With the largest value `top` kept apart, nothing overflows, and no step waits for a root.
+    """
+    falls = top > value
+    larger, smaller = np.where(falls, top, value), np.where(falls, value, top)
+    # exp and log are quicker than a power. A term of exp(-40) is already lost in rounding.
     term = np.exp(np.maximum(power * np.log(smaller / larger), -40.0))
-    rounded = larger * np.exp(np.log(1 + term) / power)
-    return np.where(smaller > 0, rounded, larger)
+    term = np.where(smaller > 0, term, 0.0)
+    return larger, np.where(falls, total + term, total * term + 1)
+
+
+def _p_norm(top: Any, total: Any, power: Any) -> Any:
+    return top * np.maximum(total, 1.0) ** (1 / power)

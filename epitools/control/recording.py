@@ -86,12 +86,13 @@ def _entry_by_entry(function: Callable[..., Any], *inputs: Any) -> Course:
 def _at(run: Run, times: NDArray[np.intp], value: Any) -> Any:
     """The symbol that gives the entries of `value` at `times`."""
     if isinstance(value, Course):
-        marks = np.union1d(value.times, times)
+        marks = None
         for _ in range(MAX_LAG + 1):  # each delay holds an entry until the next mark
-            if (value.times == times).all():
+            if (same := value.times == times).all():
                 return value.symbol
-            if (value.times == times).any():
+            if same.any():
                 break
+            marks = np.union1d(value.times, times) if marks is None else marks
             later = marks[np.searchsorted(marks, value.times) + 1]
             value = Course(run, value.remembered("previous"), later)
         raise Unrecordable("it joins entries from times that are far or unevenly apart")

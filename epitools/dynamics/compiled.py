@@ -23,7 +23,7 @@ from epitools.dynamics.scenarios import (
 )
 from epitools.dynamics.system import RecordedFlows, System
 from epitools.kernel.call import WIDTH, Block, Call
-from epitools.kernel.record import Record
+from epitools.kernel.record import Record, without_collections
 from epitools.kernel.scan import Scan, scan
 from epitools.kernel.symbols import ARITHMETIC, symbol
 
@@ -162,6 +162,7 @@ def _followed_by(rows: Array, more: Any) -> Array:
 
 
 @functools.lru_cache(maxsize=128)
+@without_collections()
 def _record(
     flows: RecordedFlows,
     scheme: Scheme,

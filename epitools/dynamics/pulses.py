@@ -14,6 +14,8 @@ from epitools.dynamics.system import RecordedFlows
 
 #: The most times at which a run is looked at, and the most changes that are reported.
 _LOOKS, _MOST = 2**16, 2_000
+#: How many times as fast as in the steps around a change must be.
+_SUDDEN = 8
 _JUMPING = {"less", "less_equal", "equal", "floor", "where", "interp"}
 
 
@@ -38,11 +40,14 @@ def sudden_changes(model: Model, grid: Grid) -> tuple[Array, Array]:
     t = grid.start + grid.days * (np.arange(looks) + 0.5) / looks
     values = signals(model, t)
     changes = np.abs(np.diff(values))
+    # A row that never changes eight times as fast as at its slowest has nothing to find.
+    if (changes.max(axis=1) <= _SUDDEN * changes.min(axis=1)).all():
+        return np.zeros(0), np.zeros(0)
     reach = max(16, 4 * looks // grid.steps)
     totals = np.cumsum(np.pad(changes, [(0, 0), (reach, reach)], "reflect"), axis=1)
     around = (totals[:, 2 * reach :] - totals[:, : -2 * reach]) / (2 * reach)
     rounding = 1e-12 * np.abs(values).max(axis=1, keepdims=True)
-    rows, cells = (each[:_MOST] for each in np.nonzero(changes > 8 * around + rounding))
+    rows, cells = (each[:_MOST] for each in np.nonzero(changes > _SUDDEN * around + rounding))
     if not len(rows):
         return np.zeros(0), np.zeros(0)
 

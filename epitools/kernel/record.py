@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import itertools
 import operator
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -162,6 +164,18 @@ class Record:
 def unknowns(*sizes: int) -> list[list[Symbol]]:
     """Groups of new inputs."""
     return [[Symbol() for _ in range(size)] for size in sizes]
+
+
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """Symbols are many and form no cycles, so Python's collector would search them in vain."""
+    if collecting := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def ancestors(symbols: Iterable[Any], stop: Container[int] = ()) -> list[Symbol]:

@@ -9,7 +9,7 @@ from typing import Any
 from epitools.checks import InputError
 from epitools.kernel.assembly import LANES, Loop
 from epitools.kernel.machine import Kernel
-from epitools.kernel.record import Record, ancestors, unknowns
+from epitools.kernel.record import Record, ancestors, unknowns, without_collections
 from epitools.kernel.transpose import pull_back
 
 #: The most operations in a step. Compiling its gradient then takes several seconds.
@@ -34,6 +34,7 @@ class Scan:
         self.step, self.finish = step, finish
         self.kernel = functools.cache(self._compile)
 
+    @without_collections()
     def _compile(self, job: Any, layouts: tuple[str, ...], width: int) -> tuple[Kernel, int]:
         """Machine code, and how many numbers it keeps from each step for the way back.
 

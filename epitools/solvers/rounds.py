@@ -7,7 +7,7 @@ from typing import Any
 
 from epitools import checks
 from epitools.checks import Array, InputError
-from epitools.control.accuracy import AGREEMENT
+from epitools.control.accuracy import AGREEMENT, cut_at_jumps
 from epitools.control.evaluation import Evaluator
 from epitools.control.problem import Problem
 from epitools.control.result import Result
@@ -42,7 +42,7 @@ def run_solver(problem: Problem, solver: Solver, job: Job) -> Array:
 
 def solved(problem: Problem, solver: Solver, job: Job, seed: int) -> Result:
     """Solve, replay, and where the steps prove too long, polish the plan on finer ones."""
-    problem = _within_open_bounds(_stable(problem), solver, job)
+    problem = _within_open_bounds(cut_at_jumps(_stable(problem)), solver, job)
     if job.executor is not None and not job.used_executor and problem.uncertainty is None:
         checks.warn(f"{type(solver).__name__} had no work for the executor. Leave it out.")
     result, working = _replayed(problem, job, seed), problem
