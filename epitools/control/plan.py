@@ -80,6 +80,7 @@ class Plan:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Plan)
+            and (None in (self.clock, other.clock) or self.clock == other.clock)
             and np.array_equal(self.edges, other.edges)
             and self.controls.keys() == other.controls.keys()
             and all(np.array_equal(self[name], other[name]) for name in self.controls)

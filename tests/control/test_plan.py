@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import epitools as et
+from epitools.dynamics.clock import Clock
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -154,3 +155,12 @@ def test_merging_keeps_each_control_and_drops_empty_stretches():
     assert plan == et.Plan([0, 3, 7, 10], {"a": [1, 0, 0], "b": [0.5, 0.5, 2]})
     assert plan.integral("b") == 9.5
     assert plan.to_frame().iloc[1].tolist() == [3, 7, 0, 0.5]
+
+
+def test_the_same_numbers_on_another_clock_are_another_plan():
+    def plan(clock):
+        return et.Plan([0, 4], {"u": 1}, clock)
+
+    clocks = [Clock.of(*each) for each in (("day", None), ("week", None), ("day", "2021-03-01"))]
+    assert [plan(clocks[0]) == plan(clock) for clock in clocks] == [True, False, False]
+    assert all(plan(None) == plan(clock) for clock in clocks)  # it takes that of its model
