@@ -6,11 +6,14 @@ import warnings
 import autograd.numpy as np
 import pytest
 from autograd import value_and_grad
+from autograd.tracer import getval
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import epitools as et
+from epitools.control.evaluation import Penalty
+from epitools.control.objective import Penalised, hinge
 
 WEIGHTS = default_rng(0).random(22)
 COSTS = {
@@ -59,6 +62,30 @@ def test_a_compiled_limit_has_the_tapes_excess(sir_problem, limited):
     _, (excess,), pullback, _ = problem.evaluator(mu)
     assert excess.sum() == pytest.approx(total(mu)[0])
     assert_allclose(pullback(np.zeros(1), [np.ones_like(excess)]), total(mu)[1], rtol=1e-9)
+
+
+@pytest.mark.parametrize("power", [2.0, 30.0, 5000.0])
+@pytest.mark.parametrize(
+    "series",
+    [
+        lambda run: run["I"],
+        lambda run: run["I"][3:15:2],
+        lambda run: run["I"] - 0.012,  # below zero at first
+        lambda run: run["distancing"],  # with ties
+    ],
+)
+def test_a_rounded_peak_is_the_p_norm_of_what_is_above_zero(sir_problem, series, power):
+    def norm(mu):
+        values = series(problem.simulate(mu, taped=True))
+        top = getval(np.max(values))
+        return top * np.sum(np.maximum(values / top, 0.0) ** power) ** (1 / power)
+
+    problem = sir_problem.replace(days=21, cost=lambda run: np.max(series(run)), constraints=[])
+    mu = np.array([0.2, 0.9, 0.5])
+    rounded = Penalised(problem.evaluator, Penalty(hinge, [], [], power))
+    (value, gradient), expected = rounded.value_and_grad(mu), value_and_grad(norm)(mu)
+    assert value == pytest.approx(expected[0], rel=1e-11)
+    assert_allclose(gradient, expected[1], rtol=1e-7, atol=1e-12)
 
 
 def test_a_cost_that_cannot_be_recorded_warns_once_and_is_solved_all_the_same(sir_problem):

@@ -1,5 +1,6 @@
 """Machine code for random expressions, against plain autograd and finite differences."""
 
+import gc
 import itertools
 
 import autograd.numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from epitools.kernel import machine
 from epitools.kernel.call import Block, Call
-from epitools.kernel.record import Record
+from epitools.kernel.record import Record, without_collections
 from epitools.kernel.scan import Scan
 
 # Each keeps numbers of order one, so that a difference quotient stays accurate.
@@ -156,3 +157,18 @@ def test_hasty_and_careful_code_agree_to_the_last_bit(monkeypatch):
         call.seeds[0][...] = 1.0
         answers.append(np.concatenate([each.ravel() for each in (*call(), call.results)]))
     assert (answers[0] == answers[1]).all()
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_a_recording_that_fails_leaves_the_collector_as_it_was(collecting):
+    @without_collections()
+    def failing():
+        raise KeyError(gc.isenabled())
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(KeyError, match="False"):
+            failing()
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()

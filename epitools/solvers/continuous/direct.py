@@ -18,6 +18,8 @@ from epitools.solvers.continuous.local_minimum import (
 #: A limit that holds at every time binds at about one in this many, so its weight is raised.
 _TIMES_FOR_EACH_BINDING = 12
 _PROBES, _ROUGH_ROUNDS = 6, 4
+#: A variable that hardly moves the limits still moves the cost, so its steps must stay modest.
+_LEAST_LEVERAGE = 0.05
 _FIRST_OVERSHOOT = 0.05
 _LEFT_TO_GAIN = 0.025
 
@@ -87,4 +89,4 @@ class DirectSolver(LocalSolver):
         acting = squares[squares > 0]
         if not len(acting) or np.quantile(acting, 0.1) > 1e-3 * acting.max():
             return 1.0  # even enough, and so few probes would only add noise
-        return np.sqrt(np.maximum(squares / acting.max(), 1e-6))
+        return np.maximum(np.sqrt(squares / acting.max()), _LEAST_LEVERAGE)
