@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
@@ -22,7 +22,7 @@ from epitools.control.statement import Statement
 from epitools.dynamics.delays import lags
 from epitools.dynamics.grid import Grid
 from epitools.dynamics.pulses import sudden_changes
-from epitools.dynamics.scenarios import StepError
+from epitools.dynamics.scenarios import Scenarios, StepError
 from epitools.dynamics.simulation import control_table, run_scenarios
 
 #: How nearly a problem's steps must agree with the exact equation; and the excess on such steps
@@ -37,10 +37,19 @@ Stated = TypeVar("Stated", bound=Statement)
 
 
 class Exact(Replay):
-    """A replay on very fine steps. `error` estimates how far off its states are, relatively."""
+    """A replay on very fine steps. `error` estimates how far off its states are, relatively.
 
-    def __init__(self, problem: Statement, plan: Plan, tolerance: float = GOOD_ENOUGH) -> None:
-        model = problem.model
+    It is of the nominal model, unless a `draw` is given.
+    """
+
+    def __init__(
+        self,
+        problem: Statement,
+        plan: Plan,
+        tolerance: float = GOOD_ENOUGH,
+        draw: Scenarios | None = None,
+    ) -> None:
+        model, self._scenario = problem.model, problem.nominal if draw is None else draw
         if problem.uncertainty is not None:
             problem = problem.replace(uncertainty=None)
         grid = _cut(problem, replace(problem.grid, integrator="rk4"), plan)
@@ -53,7 +62,7 @@ class Exact(Replay):
             grid = grid.halved()
             last = 2 * grid.steps > most and grid.step < problem.grid.step / 3
             try:
-                run = run_scenarios(model, grid, problem.nominal, control_table(model, grid, plan))
+                run = run_scenarios(model, grid, self._scenario, control_table(model, grid, plan))
             except StepError:  # a long step may overdraw a compartment, where a short one does not
                 if last:
                     raise
@@ -75,11 +84,18 @@ def settled(problem: Stated, plan: Plan, exact: Exact) -> tuple[Stated, Replay]:
     for grid in _ever_finer(problem, plan, exact.run.grid):
         finer = problem.refined(grid)
         with contextlib.suppress(StepError):
-            own = Replay(finer, finer.simulate(plan), LEEWAY)
+            own = Replay(finer, finer.simulate(plan, exact._scenario), LEEWAY)
             if _agree(own, exact):
                 return finer, own
     finest = problem.refined(exact.run.grid)
     return finest, Replay(finest, exact.run, LEEWAY)
+
+
+def settled_in(problem: Stated, plan: Plan, draws: Iterable[Scenarios]) -> Stated:
+    """The problem on steps that suit some draws too, which may be faster than the nominal model."""
+    for draw in draws:
+        problem, _ = settled(problem, plan, Exact(problem, plan, draw=draw))
+    return problem
 
 
 def evenly_settled(problem: Stated) -> Stated:

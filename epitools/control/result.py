@@ -12,7 +12,7 @@ import numpy as np
 
 from epitools import checks
 from epitools.checks import Array, InputError
-from epitools.control.accuracy import AGREEMENT, Exact, settled
+from epitools.control.accuracy import AGREEMENT, LEEWAY, Exact, settled, settled_in
 from epitools.control.plan import Plan
 from epitools.control.prices import Multipliers, costates
 from epitools.control.replay import Replay
@@ -54,7 +54,8 @@ class Result(Replay):
 
     With an uncertainty, the plan is also run on fresh draws, which no search has seen. The cost
     is then their mean, and the plan is feasible if the share that fails is within the problem's
-    risk. `run`, `checks`, `peak_load` and `exact` still describe the nominal model.
+    risk. Steps that are ours to set must also suit five draws near a limit, and the dearest.
+    `run`, `checks`, `peak_load` and `exact` still describe the nominal model.
 
     Attributes
     ----------
@@ -86,19 +87,25 @@ class Result(Replay):
         #: The problem on the steps by which the plan is judged.
         self.judged = problem
         self._plan = Plan(plan.edges, plan.controls, plan.clock)  # which later edits do not reach
-        if problem.own_steps or problem.model.expensive:
-            replay = Replay(problem, problem.simulate(plan))
-        else:
+        refines = not (problem.own_steps or problem.model.expensive)
+        if refines:
             problem, replay = settled(problem, plan, self.fine)
-            self.judged = problem
+        else:
+            replay = Replay(problem, problem.simulate(plan))
+        self.risk = self.outcomes = self._tested = None
+        if (uncertainty := problem.uncertainty) is not None:
+            self._tested = uncertainty.test(problem, replay.run.controls, seed, executor)
+            finer = settled_in(problem, plan, self._tested.deciding()) if refines else problem
+            if finer is not problem:
+                problem, replay = finer, Replay(finer, finer.simulate(plan), LEEWAY)
+                self._tested = uncertainty.test(problem, replay.run.controls, seed, executor)
+        self.judged = problem
         self.cost, self.checks, self._maximizes = replay.cost, replay.checks, problem.maximizes
         self._run, self.run = replay.run, replay.run.coarsened(problem.base_grid)
         for part in parts(problem.cost):
             if isinstance(part, FirstDay) and part(self._run) > problem.grid.end:
                 checks.warn(f"The {part} never comes, so the cost is no true time. Raise days.")
-        self.risk = self.outcomes = self._tested = None
-        if problem.uncertainty is not None:
-            self._tested = problem.uncertainty.test(problem, self._run.controls, seed, executor)
+        if self._tested is not None:
             self.outcomes = self._tested.outcomes
             self.risk, self.cost = self.outcomes.risk, self.outcomes.mean_cost
 

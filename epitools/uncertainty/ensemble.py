@@ -9,6 +9,7 @@ import functools
 import operator
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ _BLOCK_DRAWS, _BLOCK_VALUES = 500, 4_000_000
 _TASK = 5
 #: The most numbers that `Result.spread` returns.
 _SPREAD_VALUES = 10_000_000
+#: Of the draws in order of nearness to a limit, those that try the steps. The first few are alike.
+_NEAR_RANKS = np.array([0, 3, 9, 27, 81])
 
 
 class Outcomes(NamedTuple):
@@ -124,6 +127,20 @@ class Tested:
         for first in range(0, count, size):
             block = self.ensemble.block(first // size)
             yield from problem.simulate(plan, block).samples()[: count - first]
+
+    def deciding(self) -> Iterator[Scenarios]:
+        """The draws, less any noise, in which a step that is too long would most mislead.
+
+        They are some of the nearest to a limit, on either side of it, and the dearest.
+        """
+        outcomes, nominal = self.outcomes, self.ensemble.problem.nominal
+        nearest = np.argsort(np.abs(outcomes.worst), kind="stable")[
+            _NEAR_RANKS % len(outcomes.cost)
+        ]
+        chosen = self.ensemble.pick(np.union1d(nearest, outcomes.cost.argmax()))
+        for n in range(len(chosen)):
+            draw = chosen[n : n + 1]
+            yield replace(nominal, initial=draw.initial, parameters=draw.parameters)
 
     def summary(self, nominal: list[str]) -> list[str]:
         """A line on the risk, then those on the `nominal` run, then any doubts."""

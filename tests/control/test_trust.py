@@ -73,7 +73,42 @@ def test_a_limit_on_a_control_times_a_state_holds_at_both_ends_of_a_period():
     growth = et.Model(["x"], controls=["u"], flows=lambda x, p, u, t: [(None, "x", 0.2 * x.x)])
     limit = et.AtMost(lambda run: run["u"] * run["x"], 1)
     problem = et.Problem(growth, [1], 3, et.Periodic("u", 1), et.Maximize(et.Integral("u")), limit)
-    assert et.optimize(problem).plan["u"] == pytest.approx(np.exp([-0.2, -0.4, -0.6]), rel=1e-3)
+    solves = []
+
+    class Counted(et.AugmentedLagrangian):
+        def polishing(self):
+            solves.append("again")
+            return super().polishing()
+
+    found = et.optimize(problem, Counted()).plan["u"]
+    assert found == pytest.approx(np.exp([-0.2, -0.4, -0.6]), rel=1e-3)
+    assert not solves
+
+
+@pytest.mark.parametrize("risk", [0, 0.05])
+def test_a_risk_is_true_of_draws_that_are_far_faster_than_the_nominal_model(risk):
+    def flows(x, p, u, t):
+        return [("S", "I", p.beta * (1 - u.u) * x.S * x.I), ("I", None, 2 * x.I)]
+
+    model = et.Model(["S", "I"], {"beta": 2.1}, ["u"], flows=flows)  # which hardly moves
+    problem = et.Problem(
+        model, [0.99, 0.01], 8, et.Periodic("u", 1, upper=0.8), et.Integral("u"),
+        et.AtMost("I", 0.1), uncertainty=et.Uncertainty({"beta": (2, 6)}, draws=2000), risk=risk,
+    )  # fmt: skip
+    result = et.optimize(problem)
+
+    def slope(t, state, u):
+        well, ill = state.reshape(2, -1)
+        infections = betas * (1 - u) * well * ill
+        return np.concatenate([-infections, infections - 2 * ill])
+
+    betas = np.linspace(2, 6, 401)
+    state, peaks, plan = np.repeat(np.array([0.99, 0.01]), len(betas)), 0, result.plan
+    for *span, u in zip(plan.edges, plan.edges[1:], plan["u"], strict=False):
+        path = solve_ivp(slope, span, state, args=(u,), max_step=0.01, rtol=1e-9, atol=1e-12).y
+        state, peaks = path[:, -1], np.maximum(peaks, path[len(betas) :].max(axis=1))
+    assert np.mean(peaks > 0.1 * 1.001) <= risk
+    assert peaks.max() > 0.1 * 0.998
 
 
 @pytest.mark.parametrize(
