@@ -18,8 +18,7 @@ from epitools.solvers.continuous.local_minimum import (
 #: A limit that holds at every time binds at about one in this many, so its weight is raised.
 _TIMES_FOR_EACH_BINDING = 12
 _PROBES, _ROUGH_ROUNDS = 6, 4
-#: A variable that hardly moves the limits still moves the cost, so its steps must stay modest.
-_LEAST_LEVERAGE = 0.05
+_FIRST_LEVERAGE, _LEAST_LEVERAGE = 0.1, 1e-3
 _FIRST_OVERSHOOT = 0.05
 _LEFT_TO_GAIN = 0.025
 
@@ -53,7 +52,10 @@ class DirectSolver(LocalSolver):
         rough = count < _ROUGH_ROUNDS and bool(self._shapes or self.evaluator.has_peaks)
         most = iterations // 3 if rough else iterations
         progress = LEAST_PROGRESS * 10 ** (_ROUGH_ROUNDS - count) if rough else LEAST_PROGRESS
-        shape, before = self._leverage(point) if count else 1.0, self.evaluations
+        # While the penalty is soft, the cost's own curvature limits how far any variable may leap.
+        least = _FIRST_LEVERAGE / 2**count if rough else _LEAST_LEVERAGE
+        shape = np.maximum(self._leverage(point), least) if count else 1.0
+        before = self.evaluations
         point, value = self._descend(function, point, most, progress=progress, shape=shape)
         return point, value, rough or self.evaluations - before > most
 
@@ -89,4 +91,4 @@ class DirectSolver(LocalSolver):
         acting = squares[squares > 0]
         if not len(acting) or np.quantile(acting, 0.1) > 1e-3 * acting.max():
             return 1.0  # even enough, and so few probes would only add noise
-        return np.maximum(np.sqrt(squares / acting.max()), _LEAST_LEVERAGE)
+        return np.sqrt(squares / acting.max())
