@@ -28,7 +28,7 @@ class Ledger(Observer):
     settings = 1
 
     def __init__(self, quantities: tuple[Recorded, ...], rounded: bool = False) -> None:
-        self.quantities, self.rounded = quantities, rounded
+        self.quantities = quantities
         leaves = [leaf for each in quantities for leaf in (*each.formula.all_leaves(), each.when)]
         self.tables = tuple(each for each in dict.fromkeys(leaves) if isinstance(each, Table))
         self.memories = [each for each in dict.fromkeys(leaves) if isinstance(each, Memory)]
