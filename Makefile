@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # In a container the only user is often root, which JupyterLab refuses unless told.
 IN_CONTAINER = $(if $(filter 0,$(shell id -u)),--allow-root)
 
-.PHONY: book pdf test lab lint test-pages test-pdf test-install test-versions constraints measure benchmark clean
+.PHONY: book pdf test lab lint test-ranges test-pages test-pdf test-install test-versions constraints measure benchmark clean
 
 book: $(VENV)/has-book  ## Execute the pages whose code has changed, and build _build/html/index.html
 	$(BIN)/jupyter-book build . --all --warningiserror --keep-going
@@ -25,6 +25,9 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy
 	$(BIN)/check-jsonschema --builtin-schema github-workflows .github/workflows/*.yml
 	$(BIN)/check-jsonschema --builtin-schema citation-file-format CITATION.cff
+
+test-ranges: $(VENV)/has-dev  ## Every chapter at both ends of each setting's range
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 tests/book/test_settings.py -m ranges
 
 test-pages: $(VENV)/has-dev  ## After `make book`: the pages and JupyterLab, in Chromium
 	$(BIN)/pytest tests/book -m "browser and not install"

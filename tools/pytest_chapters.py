@@ -1,10 +1,11 @@
-"""A pytest plugin that makes nbval's pass through a chapter the only one.
+"""A pytest plugin that tests what a chapter's text says, in the kernel in which nbval has run it.
 
-Solution cells are held back to the end, so what runs first is exactly the student's notebook.
-Between the cells, the numbers in the prose are computed and the sliders are moved. A chapter
-that passes leaves a record from which the book is built: see recording.py.
+After a notebook's cells come its solutions, the numbers in its text, and its claims: the functions
+in the file of the same name in tests/claims. A chapter that runs to its end leaves a record from
+which the book is built, so that it is executed only once: see recording.py.
 """
 
+import ast
 import os
 from itertools import groupby
 
@@ -17,42 +18,100 @@ def pytest_configure():
     os.environ.setdefault("EPITOOLS_PROGRESS", "0")
 
 
-def is_cell(item):
-    return hasattr(item, "cell")
+def is_chapter(node):
+    return node.path.suffix == ".ipynb" and (node.path.parents[1] / "_config.yml").exists()
 
 
-def is_solution(item):
-    return is_cell(item) and "solution" in item.cell.metadata.get("tags", [])
-
-
-def is_quick(items):
-    return not any(is_cell(item) or item.get_closest_marker("slow") for item in items)
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    if report.passed and is_chapter(collector):
+        report.result += [
+            Solutions.from_parent(collector, name="solutions"),
+            Numbers.from_parent(collector, name="numbers in the text"),
+        ]
+        claims = collector.path.parents[1] / "tests/claims" / f"{collector.path.stem}.py"
+        for statement in ast.parse(claims.read_text("utf-8") if claims.exists() else "").body:
+            if isinstance(statement, ast.FunctionDef) and statement.name.startswith("test_"):
+                report.result.append(Claim.from_parent(collector, name=statement.name, file=claims))
+    return report
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    files = [sorted(cells, key=is_solution) for _, cells in groupby(items, lambda it: it.path)]
+    """Give the quick files to the workers last, so that they finish together."""
+
+    def is_quick(file):
+        return not any(is_chapter(item) or item.get_closest_marker("slow") for item in file)
+
     if hasattr(config, "workerinput"):
-        files.sort(key=is_quick)  # with the short jobs last, the workers finish together
-    items[:] = [item for file in files for item in file]
+        files = [list(file) for _, file in groupby(items, lambda item: item.path)]
+        items[:] = [item for file in sorted(files, key=is_quick) for item in file]
+
+
+def recording_of(chapter):
+    from tools.kernel import prepare_kernels
+    from tools.recording import Recording
+
+    if RECORDING not in chapter.stash:
+        prepare_kernels()
+        chapter.stash[RECORDING] = Recording(chapter.path, chapter.kernel.kc)
+    return chapter.stash[RECORDING]
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
-    if not is_cell(item):
+    if not is_chapter(item):
         return (yield)
-    from tools.recording import PageError, Recording, book_of, prepare_kernels
+    from tools.kernel import PageError
 
-    chapter = item.parent
-    if not book_of(chapter.path):
-        return (yield)
     try:
-        if RECORDING not in chapter.stash:
-            prepare_kernels()
-            chapter.stash[RECORDING] = Recording(chapter.path, chapter.nb, chapter.kernel.kc)
+        recording = recording_of(item.parent)
         yield
-        # Once a cell has failed or been skipped, no later one is expected, and nothing is stored.
-        if chapter.stash[RECORDING].expects(item.cell):
-            chapter.stash[RECORDING].add(item.test_outputs)
+        # Once a cell has failed or been skipped, no later one is expected.
+        if hasattr(item, "cell") and recording.expects(item.cell):
+            recording.add(item.test_outputs)
     except PageError as error:
-        pytest.fail(str(error))
+        pytest.fail(str(error), pytrace=False)
+
+
+class AfterChapter(pytest.Item):
+    """A test that needs the whole chapter. It runs any cells that nbval has not."""
+
+    def finished(self):
+        recording = recording_of(self.parent)
+        recording.finish()
+        return recording
+
+    def reportinfo(self):
+        return self.path, 0, self.nodeid
+
+
+class Solutions(AfterChapter):
+    def runtest(self):
+        self.finished()
+
+
+class Numbers(AfterChapter):
+    def runtest(self):
+        from tools import recording
+
+        self.finished()
+        _, stale = recording.fill(self.path, recording.read(self.path))
+        if stale:
+            advice = f"Run: python -m tools.run_chapters --save notebooks/{self.path.name}"
+            pytest.fail("\n".join(["Numbers in the text are stale.", *stale, advice]), False)
+
+
+class Claim(AfterChapter):
+    def __init__(self, *, file, **arguments):
+        super().__init__(**arguments)
+        self.file = file
+
+    def runtest(self):
+        from tools.kernel import ask
+
+        # In a copy of the chapter's names, so that one claim cannot change another.
+        source = f"{self.file.read_text('utf-8')}\n{self.name}()"
+        code = f"exec(compile({source!r}, {str(self.file)!r}, 'exec'), dict(globals()))"
+        ask(self.finished().client, code)

@@ -12,35 +12,12 @@ import os
 import sys
 from pathlib import Path
 
-import nbformat
-
 from epitools.files.atomic import write_atomically
 from epitools.teaching.course import chapter_files
-from tools import recording
-from tools.recording import has_tag
+from tools import recording, saving, text_numbers
+from tools.kernel import PageError
 
 MAX_SECONDS, MAX_MEGABYTES, MAX_WIDGET_SECONDS = 180, 1500, 0.2
-FOLDED = ("solution", "hide-input", "hide-cell")
-
-
-def tidy(notebook):
-    """Reduce a notebook to what is committed: no outputs but the text that nbval compares."""
-    notebook.metadata = {
-        "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
-        "language_info": {"name": "python", "pygments_lexer": "ipython3"},
-    }
-    for index, cell in enumerate(notebook.cells):
-        cell.id = f"cell-{index}"
-        cell.metadata = {
-            k: v for k, v in cell.metadata.items() if k in ("tags", "user_expressions")
-        }
-        if cell.cell_type == "code":
-            if any(has_tag(cell, tag) for tag in FOLDED):
-                cell.metadata["jupyter"] = {"source_hidden": True}
-            compared = has_tag(cell, "nbval-check-output")
-            cell.outputs = [out for out in cell.outputs if compared and out.output_type == "stream"]
-            # nbval takes a cell with outputs and no count for a mistake.
-            cell.execution_count = 1 if cell.outputs else None
 
 
 def picture_name(index, number):
@@ -61,7 +38,7 @@ def as_text(notebook):
     parts = []
     for index, cell in enumerate(notebook.cells):
         parts.append(" ".join([f"#--- {index} {cell.cell_type}", *cell.metadata.get("tags", [])]))
-        parts.append(cell.source if cell.cell_type == "code" else recording.with_values(cell))
+        parts.append(text_numbers.without_expressions(cell.source))
         for number, output in enumerate(cell.get("outputs", [])):
             data = output.get("data") or {"text/plain": output.text}
             if "image/png" in data:
@@ -78,7 +55,7 @@ def parse_options():
     parser.add_argument("chapters", nargs="*", type=Path, help="default: all of them")
     parser.add_argument("--again", action="store_true", help="run even what has not changed")
     parser.add_argument("--binder", action="store_true", help="again, on one core, to the limits")
-    parser.add_argument("--save", action="store_true", help="store the numbers and marked outputs")
+    parser.add_argument("--save", action="store_true", help="refresh the numbers and references")
     parser.add_argument("--text", type=Path, metavar="DIR", help="write the chapters there as text")
     parser.add_argument("--figures", type=Path, metavar="DIR", help="write the figures there")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the measurements there")
@@ -102,7 +79,7 @@ def main():
     faults, costs = [], {}
     try:
         recording.execute_all([p for p in options.chapters if again or recording.is_stale(p)])
-    except recording.PageError as error:
+    except PageError as error:
         faults.append(str(error))
 
     print("| Chapter | Seconds | CPU seconds | Peak MB | Slowest widget (ms) |")
@@ -121,15 +98,15 @@ def main():
                 f"{page.name} is over {MAX_SECONDS} s or {MAX_MEGABYTES} MB, "
                 f"or has a widget over {1000 * MAX_WIDGET_SECONDS:.0f} ms."
             )
-        if complaints := recording.fill(page, notebook):
+        complaints, _ = recording.fill(page, notebook)
+        if complaints:
             faults.append(f"{page.name} wrote on standard error:\n{complaints}")
         if options.figures:
             save_figures(notebook, options.figures / page.stem)
         if options.text:
             write_atomically(options.text / f"{page.stem}.txt", as_text(notebook))
         if options.save:
-            tidy(notebook)
-            write_atomically(page, nbformat.writes(notebook) + "\n")
+            saving.save(page, notebook)
     if options.json:
         write_atomically(options.json, json.dumps(costs, indent=1) + "\n")
     if faults:

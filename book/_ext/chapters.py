@@ -1,41 +1,60 @@
-"""Sphinx extension: turn what reads well in a notebook into the book's own markup.
+"""Sphinx extension: turn a notebook's plain Markdown into the book's own markup.
 
-A caption cell becomes a numbered figure, cells tagged ``solution`` fold away under their
-exercise unless they are ``withheld``, and a link to ``bibliography.md#key`` leads to that entry.
-See CONTRIBUTING.md.
+Equations, citations and boxes become MyST's, a caption cell becomes a numbered figure, and each
+solution folds away under its exercise unless it is withheld. CONTRIBUTING.md gives the forms.
 """
 
 import json
 import re
 from itertools import groupby
-from pathlib import Path
 
 from sphinx import addnodes
 from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util import logging
 from sphinx.util.nodes import make_refnode
 
-from epitools.teaching.exercises import text_of, unfolded_text
+from epitools.teaching.exercises import EXERCISE, SOLUTION, has_tag, text_of
+from tools import markup, text_numbers
 
 logger = logging.getLogger(__name__)
 
 CAPTION = re.compile(
     r"<!--\s*(?P<label>fig-[\w-]+):(?P<alt>.+?)-->\s*\*\*Figure\.\*\*(?P<caption>.+)", re.DOTALL
 )
-EXERCISE = re.compile(r"\{exercise\}.*\n:label: *(\S+)")
+BOX = re.compile(r"^> \*\*(?P<title>.+)\*\*\n>\n(?P<body>(?:>.*\n?)+)", re.MULTILINE)
 
 
 def markdown(text, name):
     return {"cell_type": "markdown", "id": name, "metadata": {}, "source": text}
 
 
-def published(cells):
-    return [cell for cell in cells if "withheld" not in cell["metadata"].get("tags", [])]
+def admonition(box):
+    kind = "tip" if box["title"].startswith("After this chapter") else "important"
+    body = re.sub(r"^> ?", "", box["body"].rstrip(), flags=re.MULTILINE)
+    return f"````{{admonition}} {box['title']}\n:class: {kind}\n{body}\n````\n"
+
+
+def as_myst(text, equations):
+    """A cell's text. `equations` are the numbers of the chapter's equations, such as "3.1"."""
+
+    def reference(found):
+        return f"{{eq}}`eq-{found['number']}`" if found["number"] in equations else found[0]
+
+    text = text_numbers.without_expressions(text.replace(markup.HOW_TO_RUN, ""))
+    text = markup.EQUATION.sub(r"$$ (eq-\g<number>)", text)
+    text = markup.EQUATION_REFERENCE.sub(reference, text)
+    text = markup.CITATION.sub(r"[\g<text>](../book/bibliography.md#\g<key>)", text)
+    text = markup.PAGE_LINK.sub(r"[\g<text>](../\g<page>)", text)
+    text = BOX.sub(admonition, text)
+    if heading := EXERCISE.match(text):
+        question = text[heading.end() :]
+        return f"````{{exercise}} {heading['title']}\n:label: {heading['label']}\n{question}\n````"
+    return text
 
 
 def last_shown(cells):
     """The last cell but for folded ones, which may compute a caption's numbers."""
-    shown = [cell for cell in cells if "hide-cell" not in cell["metadata"].get("tags", [])]
+    shown = [cell for cell in cells if not has_tag(cell, "hide-cell")]
     return (shown or cells)[-1]
 
 
@@ -69,35 +88,30 @@ def attach_captions(cells, docname):
 
 def fold_solutions(cells):
     """Wrap each run of solution cells in a dropdown that belongs to the exercise above."""
-    folded, label = [], None
-    for solved, group in groupby(cells, lambda c: "solution" in c["metadata"].get("tags", [])):
+    folded = []
+    for solved, group in groupby(cells, lambda cell: has_tag(cell, "solution")):
         run = list(group)
         if solved:
-            for cell in run:  # JupyterLab needs a dropdown a cell; the page has one for the run
-                cell["source"] = unfolded_text(cell)
+            label = SOLUTION.match(text_of(run[0]))["label"]
+            run[0]["source"] = SOLUTION.sub("", text_of(run[0]))
             start = f"```{{solution-start}} {label}\n:class: dropdown\n```"
             end = "```{solution-end}\n```"
-            place = len(folded)
-            run = [markdown(start, f"start-{place}"), *run, markdown(end, f"end-{place}")]
-        else:
-            label = [label, *EXERCISE.findall("\n".join(map(text_of, run)))][-1]
+            run = [markdown(start, f"start-{label}"), *run, markdown(end, f"end-{label}")]
         folded += run
     return folded
 
 
 def prepare_chapter(app, docname, source):
-    if str(app.env.doc2path(docname)).endswith(".ipynb"):
-        notebook = json.loads(source[0])
-        notebook["cells"] = fold_solutions(attach_captions(published(notebook["cells"]), docname))
-        source[0] = json.dumps(notebook)
-
-
-def withhold_from_downloads(app, error):
-    """The notebook behind a page's download button must not give more away than the page."""
-    for copy in Path(app.outdir).glob("_sources/**/*.ipynb"):
-        notebook = json.loads(copy.read_text("utf-8"))
-        notebook["cells"] = published(notebook["cells"])
-        copy.write_text(json.dumps(notebook, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    if not str(app.env.doc2path(docname)).endswith(".ipynb"):
+        return
+    notebook = json.loads(source[0])
+    cells = [cell for cell in notebook["cells"] if not has_tag(cell, "withheld")]
+    prose = [cell for cell in cells if cell["cell_type"] == "markdown"]
+    equations = markup.EQUATION.findall("\n".join(map(text_of, prose)))
+    for cell in prose:
+        cell["source"] = as_myst(text_of(cell), equations)
+    notebook["cells"] = fold_solutions(attach_captions(cells, docname))
+    source[0] = json.dumps(notebook)
 
 
 class LinkCitations(SphinxPostTransform):
@@ -118,6 +132,5 @@ class LinkCitations(SphinxPostTransform):
 
 def setup(app):
     app.connect("source-read", prepare_chapter, priority=900)  # after executed.py
-    app.connect("build-finished", withhold_from_downloads)
     app.add_post_transform(LinkCitations)
     return {"parallel_read_safe": True}

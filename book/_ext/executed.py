@@ -5,13 +5,14 @@ code are executed first, one on each core.
 """
 
 import json
-import re
 from pathlib import Path
 
 from sphinx.errors import SphinxError
 from sphinx.util import logging
 
+from epitools.teaching.course import solutions_file
 from tools import recording
+from tools.kernel import PageError
 
 logger = logging.getLogger(__name__)
 
@@ -33,26 +34,21 @@ def execute_stale(app, env, docnames):
     logger.info(f"executing {len(stale)} pages")
     try:
         recording.execute_all(stale, done=lambda page: logger.info(f"executed {page.name}"))
-    except recording.PageError as error:
+    except PageError as error:
         raise SphinxError(str(error)) from None
-
-
-def as_markdown(value):
-    """Text that Markdown shows as it is."""
-    return re.sub(r"[!-/:-@\[-`{-~]", r"\\\g<0>", value.strip())
 
 
 def fill_page(app, docname, source):
     """Replace a page's source by the executed notebook, whichever format it was written in."""
     page = page_of(app.env, docname)
-    notebook = recording.parse(source[0], page.suffix)
+    notebook = recording.read(page, source[0])
     vars(app.env).setdefault("recorded_keys", {})[docname] = recording.key_of(notebook)
+    if page.suffix == ".ipynb":
+        app.env.note_dependency(solutions_file(page))
     notebook.metadata.setdefault("language_info", {"name": "python"})
-    if complaints := recording.fill(page, notebook):
+    complaints, _ = recording.fill(page, notebook)
+    if complaints:
         logger.warning(f"the page wrote on standard error:\n{complaints}", location=docname)
-    for cell in notebook.cells:
-        if cell.cell_type == "markdown":
-            cell.source = recording.with_values(cell, as_markdown)
     source[0] = json.dumps(notebook)
 
 

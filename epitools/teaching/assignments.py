@@ -3,14 +3,7 @@
 import re
 from typing import Any
 
-from epitools.teaching.exercises import (
-    Cell,
-    Exercise,
-    split_chapter,
-    split_code,
-    text_of,
-    unfolded_text,
-)
+from epitools.teaching.exercises import SOLUTION, Cell, Chapter, Exercise, split_code, text_of
 
 #: The marks for passing a check, and for a written answer.
 TEST_MARKS, WRITTEN_MARKS = 2, 2
@@ -32,13 +25,12 @@ c.ClearSolutions.code_stub = {"python": ""}
 _CHAPTER_LINK = re.compile(r"\[([^\[\]]+)\]\(\d\d-[\w-]+\.ipynb[^)]*\)")
 
 
-def assignment(notebook: dict[str, Any]) -> dict[str, Any]:
+def assignment(chapter: Chapter) -> list[Cell]:
     """The lecturer's copy of a chapter, with its solutions in regions that nbgrader removes."""
-    body, exercises = split_chapter(notebook["cells"])
-    cells = list(map(_given, body))
-    for exercise in exercises:
+    cells = list(map(_given, chapter.body))
+    for exercise in chapter.exercises:
         cells += _exercise_cells(exercise)
-    return {**notebook, "cells": cells}
+    return cells + list(map(_given, chapter.references))
 
 
 def _exercise_cells(exercise: Exercise) -> list[Cell]:
@@ -57,8 +49,9 @@ def _exercise_cells(exercise: Exercise) -> list[Cell]:
 
     # A code exercise whose solution has prose asks for an argument too.
     shown = [cell for cell in exercise.solution if cell["cell_type"] == "markdown" or not checked]
-    if shown or not checked:
-        model = "\n\n".join(map(_as_markdown, shown)) or "This exercise has no model answer."
+    model = "\n\n".join(map(_as_markdown, shown)).strip()
+    if model or not checked:
+        model = model or "This exercise has no model answer."
         name = f"{exercise.label}-text"
         cells.append(_new_cell("markdown", name, _region(model), WRITTEN_MARKS, solution=True))
     return cells
@@ -72,14 +65,10 @@ def _given(cell: Cell) -> Cell:
 
 
 def _as_markdown(cell: Cell) -> str:
-    """A solution's text, with its computed numbers written out."""
+    """A cell of a solution as text, without the solution's heading."""
     if cell["cell_type"] == "code":
         return f"```python\n{text_of(cell)}\n```"
-    text = _CHAPTER_LINK.sub(r"\1", unfolded_text(cell))
-    for stored in cell["metadata"].get("user_expressions", []):
-        value = stored["result"]["data"]["text/plain"].strip("'\"")
-        text = text.replace(f"{{eval}}`{stored['expression']}`", value)
-    return text
+    return _CHAPTER_LINK.sub(r"\1", SOLUTION.sub("", text_of(cell)))
 
 
 def _region(solution: str) -> str:

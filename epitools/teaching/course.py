@@ -2,17 +2,13 @@
 
 import json
 import os
-import re
 from pathlib import Path
 from typing import Any
 
 from epitools.checks import InputError
 from epitools.files.atomic import write_atomically
 from epitools.teaching import assignments
-from epitools.teaching.exercises import is_solution, text_of
-
-# Links into the book's other pages, which a course folder does not hold.
-_BOOK_LINK = re.compile(r"\[([^\[\]]+)\]\(\.\./book/[^)]*\)")
+from epitools.teaching.exercises import split_chapter
 
 
 def chapter_files() -> list[Path]:
@@ -24,27 +20,23 @@ def chapter_files() -> list[Path]:
     raise FileNotFoundError("This copy of epitools holds no chapters: install it again.")
 
 
-def handout(chapter: Path, *, solutions: bool) -> dict[str, Any]:
-    """One chapter as a notebook that stands alone, with its solutions unfolded or removed."""
+def solutions_file(chapter: Path) -> Path:
+    """Where a chapter's solutions are, in a checkout and in a wheel alike."""
+    return chapter.resolve().parents[1] / "book" / "solutions" / chapter.name
+
+
+def handout(chapter: Path, *, solutions: bool, nbgrader: bool = False) -> dict[str, Any]:
+    """One chapter as a notebook: as it is, with its solutions, or as an assignment."""
     notebook = json.loads(chapter.read_text(encoding="utf-8"))
-    cells = []
-    for cell in notebook["cells"]:
-        if is_solution(cell):
-            if not solutions:
-                continue
-            cell["metadata"].pop("jupyter", None)
-        if cell["cell_type"] == "markdown":
-            text = _BOOK_LINK.sub(r"\1", text_of(cell))
-            cell["source"] = text.splitlines(keepends=True)
-        cells.append(cell)
-    return {**notebook, "cells": cells}
-
-
-def _assignment(chapter: Path) -> dict[str, Any]:
+    file = solutions_file(chapter)
+    wanted = (solutions or nbgrader) and file.exists()
+    answers = json.loads(file.read_text(encoding="utf-8"))["cells"] if wanted else []
     try:
-        return assignments.assignment(handout(chapter, solutions=True))
+        parts = split_chapter(notebook["cells"], answers)
+        cells = assignments.assignment(parts) if nbgrader else parts.cells()
     except InputError as error:
         raise InputError(f"In {chapter.name}, {error}") from None
+    return {**notebook, "cells": cells}
 
 
 def write_course(
@@ -84,15 +76,13 @@ def write_course(
     chapters = chapter_files()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file. Name a folder for the course.")
-    if folder.resolve() == chapters[0].parent:
+    if folder.resolve() in (chapters[0].parent, solutions_file(chapters[0]).parent):
         raise FileExistsError(f"{folder} holds the book's own chapters. Choose another folder.")
 
     contents = {}
     for chapter in chapters:
-        if nbgrader:
-            path, notebook = folder / "source" / chapter.stem / chapter.name, _assignment(chapter)
-        else:
-            path, notebook = folder / chapter.name, handout(chapter, solutions=solutions)
+        path = (folder / "source" / chapter.stem if nbgrader else folder) / chapter.name
+        notebook = handout(chapter, solutions=solutions, nbgrader=nbgrader)
         contents[path] = (json.dumps(notebook, indent=1, ensure_ascii=False) + "\n").encode()
     if nbgrader:
         contents[folder / "nbgrader_config.py"] = assignments.CONFIG.encode()

@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,32 +9,39 @@ from epitools.checks import InputError
 
 Cell = dict[str, Any]
 
-_OPENING = re.compile(r"^(?=[`:]{3,}\{exercise\})", re.MULTILINE)
-_LABEL = re.compile(r".*\n(?::.*\n)*?:label: *([\w-]+)\s", re.ASCII)
-_DROPDOWN = re.compile(r"\A:::\{dropdown\}[^\n]*\n(.*)\n:::\s*\Z", re.DOTALL)
+_LABEL = r"(?:\s*<!-- (?P<label>ex-[\w-]+) -->)?\s*"
+EXERCISE = re.compile(rf"\A### Exercise [\d.]+: (?P<title>.*){_LABEL}", re.ASCII)
+SOLUTION = re.compile(rf"\A#### Solution\b{_LABEL}", re.ASCII)
 
 
 def text_of(cell: Cell) -> str:
     return "".join(cell["source"])
 
 
-def unfolded_text(cell: Cell) -> str:
-    """A solution's text, without the dropdown that hides it in JupyterLab."""
-    return _DROPDOWN.sub(r"\1", text_of(cell))
-
-
-def is_solution(cell: Cell) -> bool:
-    """Whether a cell is kept from students."""
-    return not {"solution", "withheld"}.isdisjoint(cell["metadata"].get("tags", []))
+def has_tag(cell: Cell, tag: str) -> bool:
+    return tag in cell["metadata"].get("tags", [])
 
 
 @dataclass
 class Exercise:
-    """The cells from one `{exercise}` up to the next."""
+    """The cells from an exercise's heading up to the next heading, and those of its solution."""
 
     label: str
     question: list[Cell] = field(default_factory=list)
     solution: list[Cell] = field(default_factory=list)
+
+
+class Chapter(NamedTuple):
+    """A chapter's cells, in three parts."""
+
+    body: list[Cell]
+    exercises: list[Exercise]
+    references: list[Cell]
+
+    def cells(self) -> list[Cell]:
+        """All the cells in order, with each solution below its exercise."""
+        exercises = [cell for each in self.exercises for cell in each.question + each.solution]
+        return self.body + exercises + self.references
 
 
 class CodeExercise(NamedTuple):
@@ -46,36 +52,41 @@ class CodeExercise(NamedTuple):
     test: str  # the check, and a call of it that a blank fails
 
 
-def split_chapter(cells: list[Cell]) -> tuple[list[Cell], list[Exercise]]:
-    """The cells before the first exercise, and the exercises."""
-    body: list[Cell] = []
-    exercises: list[Exercise] = []
-    for number, cell in _one_exercise_a_cell(cells):
-        if cell["cell_type"] == "markdown" and _OPENING.match(text_of(cell)):
-            label = _LABEL.match(text_of(cell))
-            if not label or label[1] in [earlier.label for earlier in exercises]:
-                raise InputError(
-                    f"an exercise in cell {number} needs a label of its own. Put a line such as "
-                    "':label: ex-growth' under its title."
-                )
-            exercises.append(Exercise(label[1]))
-        if exercises:
-            (exercises[-1].solution if is_solution(cell) else exercises[-1].question).append(cell)
-        elif is_solution(cell):
-            raise InputError(f"cell {number} is a solution. Move it below its exercise.")
-        else:
-            body.append(cell)
-    return body, exercises
-
-
-def _one_exercise_a_cell(cells: list[Cell]) -> Iterator[tuple[int, Cell]]:
-    """Each cell with its number. Text is cut where an exercise opens, to make room for answers."""
+def split_chapter(cells: list[Cell], solutions: list[Cell]) -> Chapter:
+    """Divide a notebook's cells, and give each exercise its part of the file of solutions."""
+    chapter = Chapter([], [], [])
+    part = chapter.body
     for number, cell in enumerate(cells):
-        if cell["cell_type"] != "markdown":
-            yield number, cell
-            continue
-        for place, text in enumerate(filter(str.strip, _OPENING.split(text_of(cell)))):
-            yield number, {**cell, "id": f"{cell['id']}-{place}", "source": [text.strip()]}
+        if heading := EXERCISE.match(text_of(cell)):
+            if heading["label"] in [None, *(earlier.label for earlier in chapter.exercises)]:
+                raise InputError(
+                    f"the exercise in cell {number} needs a label of its own. Put a line such as "
+                    "'<!-- ex-growth -->' under its heading."
+                )
+            chapter.exercises.append(Exercise(heading["label"]))
+            part = chapter.exercises[-1].question
+        elif text_of(cell).startswith("## References"):
+            part = chapter.references
+        part.append(cell)
+    _attach(solutions, chapter.exercises)
+    return chapter
+
+
+def _attach(solutions: list[Cell], exercises: list[Exercise]) -> None:
+    """Tag each cell as a solution, and as withheld if the cell with its heading is."""
+    by_label = {exercise.label: exercise for exercise in exercises}
+    exercise, tags = None, ["solution"]
+    for number, cell in enumerate(solutions):
+        if heading := SOLUTION.match(text_of(cell)):
+            exercise = by_label.get(heading["label"])
+            tags = ["solution", "withheld"] if has_tag(cell, "withheld") else ["solution"]
+        if exercise is None:
+            raise InputError(
+                f"cell {number} of the solutions belongs to no exercise. Begin each solution with "
+                "the heading '#### Solution', and under it the label of its exercise."
+            )
+        cell["metadata"]["tags"] = list(tags)
+        exercise.solution.append(cell)
 
 
 def split_code(cell: Cell, exercise: Exercise) -> CodeExercise | None:
@@ -115,7 +126,7 @@ def _solved(exercise: Exercise, check: str, wanted: set[str]) -> str:
             break
         missing -= _names_defined(statement)
     raise InputError(
-        f"{exercise.label} needs a code cell tagged 'solution' that defines "
+        f"{exercise.label} needs a solution with a code cell that defines "
         f"{', '.join(sorted(wanted))}, and then calls {check}(...)."
     )
 
