@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from epitools.checks import Array, InputError
 from epitools.control.constraints import TOLERANCE
@@ -20,6 +18,7 @@ from epitools.control.prices import Multipliers
 from epitools.control.problem import Problem
 from epitools.control.result import SearchLog
 from epitools.parallel import map_on
+from epitools.solvers.progress import progress_bar
 
 
 class InfeasibleError(InputError):
@@ -28,6 +27,10 @@ class InfeasibleError(InputError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+    def _render_traceback_(self) -> list[str]:
+        """A notebook shows the message alone, since no line of code is at fault."""
+        return [f"InfeasibleError: {self}"]
 
 
 class Candidate(NamedTuple):
@@ -83,7 +86,7 @@ class Job:
         self.overdrawn: Candidate | None = None
         self.record, self.used_executor = SearchLog(), False
         self.evaluations = 0
-        self._bar = progress_bar(progress) if _shown(progress) else None
+        self._bar = None if progress is False else progress_bar(progress)
 
     @property
     def satisfied(self) -> bool:
@@ -124,7 +127,7 @@ class Job:
 
     def advance(self, share: float) -> None:
         """Show that this share of the work is done."""
-        if self._bar is None:
+        if self._bar is None or self._bar.disable:
             return
         if self.best is not None:
             note = "" if self.best.feasible else ", not feasible"
@@ -154,14 +157,3 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, problem: Problem, job: Job) -> None:
         """Offer candidates to `job`, drawing random numbers from `job.rng` alone."""
-
-
-def progress_bar(progress: bool | None) -> tqdm:
-    """A bar from 0 to 1 that clears itself."""
-    layout, hidden = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc}", not _shown(progress)
-    return tqdm(total=1.0, disable=hidden, leave=False, delay=0.3, miniters=0, bar_format=layout)
-
-
-def _shown(progress: bool | None) -> bool:
-    """`None` leaves the choice to `EPITOOLS_PROGRESS`."""
-    return os.environ.get("EPITOOLS_PROGRESS") != "0" if progress is None else progress

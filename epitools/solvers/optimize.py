@@ -22,6 +22,7 @@ from epitools.solvers.free_end import RUNNING, ExtendEnd, stoppable
 from epitools.solvers.job import InfeasibleError, Job, Solver
 from epitools.solvers.onoff.calendar_search import Search
 from epitools.solvers.placing import PlaceWindows
+from epitools.solvers.progress import report_interrupt
 from epitools.solvers.rounds import solved
 from epitools.solvers.within_risk import WithinRisk
 from epitools.uncertainty.failure_rate import percent
@@ -37,7 +38,9 @@ def optimize(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Find a cheap plan within the constraints. An interrupt returns the best plan so far.
+    """Find a cheap plan within the constraints.
+
+    After an interrupt it returns the best plan so far, and says so on standard error.
 
     Parameters
     ----------
@@ -59,7 +62,8 @@ def optimize(
         Any `concurrent.futures` executor, such as a Dask client's, to run restarts and ensembles.
         A solver that has neither warns that it does not use it.
     progress
-        Whether to show a progress bar: by default yes, unless `EPITOOLS_PROGRESS` is `0`.
+        Whether to show a progress bar. By default there is one in a terminal or a notebook,
+        unless `EPITOOLS_PROGRESS` is `0`, and none in a pipe or a log file.
 
     Raises
     ------
@@ -81,6 +85,8 @@ def optimize(
         result = solved(asked, solver, job, seed)
     finally:
         job.close()
+    if job.record.interrupted:
+        report_interrupt("the best plan so far")
     if problem.shortest is not None:
         result = _ended(problem, result, seed, executor)
     job.record.seconds = time.perf_counter() - began

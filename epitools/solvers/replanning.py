@@ -21,7 +21,8 @@ from epitools.control.result import Result, SearchLog
 from epitools.control.switching import Indices, OnOff
 from epitools.dynamics.grid import Grid
 from epitools.dynamics.run import Run
-from epitools.solvers.job import Job, Solver, progress_bar
+from epitools.solvers.job import Job, Solver
+from epitools.solvers.progress import progress_bar, report_interrupt
 from epitools.solvers.rounds import run_solver
 from epitools.solvers.within_risk import WithinRisk
 from epitools.uncertainty.distributions import Uncertainty
@@ -169,6 +170,8 @@ def replan(
             if not stages:
                 raise
             record.interrupted = True
+    if record.interrupted:
+        report_interrupt("the plan as last revised")
     last = problem.replace(uncertainty=stages[-1].uncertainty)
     result = Replanned(last, stages[-1].plan, record, seed=seed, executor=executor)
     first = problem.replace(uncertainty=stages[0].uncertainty)

@@ -11,6 +11,7 @@ from typing import Any
 from epitools.control.problem import Problem
 from epitools.control.result import Result
 from epitools.solvers.job import Solver
+from epitools.solvers.progress import report_interrupt
 from epitools.studies import covid
 from epitools.studies.study import Options
 
@@ -50,4 +51,5 @@ def mended(
             return options.optimize(problem, method, guess=draft.plan, **more)
         except KeyboardInterrupt:
             draft.record.interrupted = True
+            report_interrupt("the best plan so far")
     return Result(problem, draft.plan, draft.record, seed=options.seed)

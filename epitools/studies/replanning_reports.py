@@ -14,7 +14,7 @@ from epitools.control.plan import Plan
 from epitools.control.problem import Problem
 from epitools.display import plots
 from epitools.dynamics.scenarios import Scenarios
-from epitools.solvers.job import progress_bar
+from epitools.solvers.progress import progress_bar, report_interrupt
 from epitools.studies import covid
 from epitools.studies.study import Options, Outcome, Study
 from epitools.studies.uncertain import box, shrinking
@@ -118,6 +118,7 @@ def replanning_reports(options: Options) -> Outcome:
             if not worlds:
                 raise
             interrupted = True
+            report_interrupt("the scenarios that were finished")
     result = Histories(worlds, interrupted)
     extra = _report(result, first_box)
     risk = result.risk.estimate

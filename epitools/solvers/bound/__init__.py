@@ -17,7 +17,7 @@ from epitools.solvers.bound.certificate import (
 )
 from epitools.solvers.bound.dual_programs import find_certificate
 from epitools.solvers.bound.structure import read_outbreak
-from epitools.solvers.job import progress_bar
+from epitools.solvers.progress import progress_bar
 
 __all__ = ["LowerBound", "lower_bound", "verify_bound"]
 

@@ -27,7 +27,8 @@ from epitools.solvers.feedback.coordinates import Coordinates
 from epitools.solvers.feedback.loop import ClosedLoop, Rollout, Worlds
 from epitools.solvers.feedback.rules import SHORT_MEMORY, Observe, Rule, checked_memory
 from epitools.solvers.feedback.trial import DRAWS, Trial
-from epitools.solvers.job import InfeasibleError, progress_bar
+from epitools.solvers.job import InfeasibleError
+from epitools.solvers.progress import progress_bar, report_interrupt
 from epitools.uncertainty.ensemble import draws_at_once
 from epitools.uncertainty.failure_rate import percent
 
@@ -105,6 +106,7 @@ def train_rule(
             if trainer.latest is None:
                 raise
             trial, interrupted = Trial(problem, trainer.latest, seed=seed), True
+            report_interrupt("the latest rule")
     trial.interrupted = interrupted
     if not trial.feasible and not interrupted:
         raise InfeasibleError(

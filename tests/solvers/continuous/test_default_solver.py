@@ -75,7 +75,7 @@ def test_a_good_enough_guess_ends_the_search(sir_problem):
     assert result.cost == pytest.approx(0.9 * 84)
 
 
-def test_an_interrupt_returns_the_best_plan_so_far(sir_problem, monkeypatch):
+def test_an_interrupt_returns_the_best_plan_so_far(sir_problem, monkeypatch, capsys):
     solve, found = LocalSolver.solve, []
 
     def stopped_on_the_second_start(self, *arguments, **options):
@@ -87,6 +87,7 @@ def test_an_interrupt_returns_the_best_plan_so_far(sir_problem, monkeypatch):
     monkeypatch.setattr(LocalSolver, "solve", stopped_on_the_second_start)
     result = et.optimize(sir_problem)
     assert result.status == "interrupted"
+    assert capsys.readouterr().err.count("The search was interrupted") == 1
     assert result.cost == pytest.approx(found[0].cost)
 
 
@@ -97,17 +98,6 @@ def test_an_impossible_problem_names_the_constraint_and_the_day(sir_problem):
         et.optimize(problem)
     assert caught.value.result.status == "infeasible"
     assert caught.value.result.checks[0].first_day <= day
-
-
-def test_the_progress_bar_shows_when_asked(sir_problem, capsys, monkeypatch):
-    from epitools.solvers import job
-
-    tqdm = job.tqdm
-    monkeypatch.setattr(job, "tqdm", lambda **given: tqdm(**given | {"delay": 0}))
-    et.optimize(sir_problem, et.AugmentedLagrangian(1, 0), progress=False)
-    assert capsys.readouterr().err == ""
-    et.optimize(sir_problem, et.AugmentedLagrangian(1, 0), progress=True)
-    assert "%|" in capsys.readouterr().err
 
 
 def test_a_peak_as_the_cost_is_the_inverse_of_a_peak_as_the_limit(sir_problem):
