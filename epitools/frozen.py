@@ -101,6 +101,9 @@ class FrozenFunction:
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self._function(*arguments, **options)
 
+    def __repr__(self) -> str:
+        return f"<function {self.__name__.strip('<>')}>"
+
     def __getstate__(self) -> bytes:
         # Plain pickle refuses a lambda.
         return cloudpickle.dumps(self.__dict__ | {"original": self._function})

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epitools import checks
 from epitools.checks import Array, InputError
@@ -32,6 +34,21 @@ class Policy(Frozen, ABC):
 
     def __init__(self, control: str) -> None:
         self.control = control
+
+    def __repr__(self) -> str:
+        """The call that makes this policy, less the arguments that have their default values."""
+        defaults = inspect.signature(type(self)).parameters
+        changed = [
+            f"{name}={_brief(value)}"
+            for name, value in self._arguments().items()
+            if name != "control" and not np.array_equal(np.asarray(value), defaults[name].default)
+        ]
+        return f"{type(self).__name__}({', '.join([repr(self.control), *changed])})"
+
+    def _arguments(self) -> dict[str, ArrayLike | None]:
+        """The constructor's arguments, which are kept under their own names."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def for_control(self, control: str) -> Policy:
         """A frozen copy of the policy, for any control: for one member of a family, say."""
@@ -98,6 +115,14 @@ class Periodic(Policy):
     @property
     def longest_step(self) -> float:  # type: ignore[override]
         return self.every
+
+    def _arguments(self) -> dict[str, ArrayLike | None]:
+        arguments = super()._arguments()
+        if self.unbounded:
+            arguments["upper"] = None  # in place of the finite bound that the solvers use
+        if self.weekly:
+            arguments.pop("every", None)
+        return arguments
 
     def for_model(self, model: Model) -> Policy:
         return self._with(every=7 / model.clock.days) if self.weekly else self._with()
@@ -168,6 +193,17 @@ class Weekly(Periodic):
 
     def __init__(self, control: str, lower: Any = 0.0, upper: Any = 1.0) -> None:
         super().__init__(control, 7, lower, upper)
+
+
+def _brief(value: ArrayLike | None) -> str:
+    """A number or a few numbers in full, and a long array by its size and range."""
+    if value is None:
+        return "None"
+    numbers = np.asarray(value, dtype=float)
+    if numbers.size > 8:
+        return f"<{numbers.size} values from {numbers.min():g} to {numbers.max():g}>"
+    written = ", ".join(f"{number:g}" for number in numbers.ravel())
+    return f"[{written}]" if numbers.ndim else written
 
 
 @functools.lru_cache(maxsize=64)

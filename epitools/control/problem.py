@@ -14,6 +14,7 @@ from epitools.control.objective import Objective
 from epitools.control.plan import Plan
 from epitools.control.result import Result
 from epitools.control.statement import Statement
+from epitools.control.vocabulary import Term, label
 from epitools.dynamics.scenarios import Scenarios, require_room
 
 
@@ -108,6 +109,26 @@ class Problem(Statement):
     def evaluator(self) -> Evaluator:
         """The solvers' route to the nominal cost, constraints and gradients."""
         return Evaluator(self)
+
+    def __repr__(self) -> str:
+        grid, given = self.grid, self._arguments
+        cost = given["cost"].quantity if self.maximizes else given["cost"]
+        length = " to ".join(f"{days:g}" for days in np.atleast_1d(given["days"]))
+        rows = {
+            "maximize" if self.maximizes else "minimize": (
+                label(cost) if isinstance(cost, Term) else repr(cost)
+            ),
+            "subject to": "; ".join(map(repr, self.constraints)),
+            "policy": f"{', '.join(map(repr, given['policy']))}; parameters: {len(self.lower):,}",
+            "model": repr(self.model),
+            "horizon": f"{length} {grid.clock.unit}s from {grid.clock.label(grid.start)}",
+        }
+        if self.own_steps:
+            rows["integrator"] = f"{given['integrator']}, with a step of {self.base_grid.step:g}"
+        if self.uncertainty is not None:
+            rows["uncertainty"] = f"{self.uncertainty!r}; accepted risk: {100 * self.risk:g}%"
+        lines = [f"  {name:<12}{text}" for name, text in rows.items() if text]
+        return "\n".join(["Problem", *lines])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "evaluator"}

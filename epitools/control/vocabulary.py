@@ -71,6 +71,13 @@ class Combined(Term):
         )
         return f"{left} {self.sign} {right}"
 
+    def __repr__(self) -> str:
+        left, right = (
+            f"({each!r})" if isinstance(each, Combined) else repr(each)
+            for each in (self.left, self.right)
+        )
+        return f"{left} {self.sign} {right}"
+
 
 @dataclass(frozen=True)
 class OfSeries(Term):
@@ -107,7 +114,7 @@ class Integral(OfSeries):
     total distancing + (1000 * final D)
     """
 
-    discount: float = field(default=0.0, repr=False)
+    discount: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -125,6 +132,10 @@ class Integral(OfSeries):
 
     def __str__(self) -> str:
         return f"{'discounted ' if self.discount else ''}total {label(self.name)}"
+
+    def __repr__(self) -> str:
+        discount = f", discount={self.discount:g}" if self.discount else ""
+        return f"Integral(name={self.name!r}{discount})"
 
 
 class Final(OfSeries):
@@ -212,6 +223,9 @@ class Maximize:
     def __post_init__(self) -> None:
         if not callable(self.quantity):
             raise InputError("Maximize needs a function of the run, such as Final('S').")
+
+    def __repr__(self) -> str:
+        return f"Maximize(quantity={frozen(self.quantity)!r})"
 
 
 def parts(quantity: Any) -> Iterator[Any]:

@@ -38,7 +38,8 @@ class Window(Policy):
         self, control: str, length: float, every: float = 1, lower: float = 0, upper: float = 1
     ) -> None:
         super().__init__(control)
-        self.offsets = Grid(0, checks.positive("length", length), checks.positive("every", every)).t
+        self.every = checks.positive("every", every)
+        self.offsets = Grid(0, checks.positive("length", length), self.every).t
         self.length = float(self.offsets[-1])
         self.lower = checks.number("lower", lower, least=0)
         self.upper = checks.number("upper", upper, least=self.lower)

@@ -55,6 +55,10 @@ class Landscape:
         self.ridge_slowing = checks.number("ridge_slowing", ridge_slowing, least=1)
         self._centre: tuple[float, float] | None = None
 
+    def __repr__(self) -> str:
+        area, rivers = self.outline.area, self.rivers.length
+        return f"<Landscape of {area:,.0f} square km, with {rivers:,.0f} km of rivers>"
+
     @classmethod
     def from_geojson(
         cls, outline: str | Path, rivers: str | Path | None = None, *, river_detour: float = 50.0

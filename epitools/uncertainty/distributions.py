@@ -92,6 +92,9 @@ class Scaled(Frozen):
     def __str__(self) -> str:
         return f"the size of {'+'.join(self.compartments)}"
 
+    def __repr__(self) -> str:
+        return f"<Scaled: a random factor on {self}>"
+
 
 class Uncertainty(Frozen):
     """Unknown parameters, an unknown initial state, and noise. Give any of them.
