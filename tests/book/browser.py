@@ -88,7 +88,8 @@ def jupyterlab(folder, python=sys.executable):
             file.parent.mkdir(parents=True)
             file.write_text(json.dumps(values), "utf-8")
         env = {
-            **os.environ,
+            # The tests' own settings would hide the figures and the progress bar.
+            **{k: v for k, v in os.environ.items() if k not in ("MPLBACKEND", "EPITOOLS_PROGRESS")},
             "JUPYTER_TOKEN": token,
             "JUPYTER_CONFIG_DIR": home,
             "JUPYTER_DATA_DIR": home,
@@ -125,7 +126,7 @@ def open_notebook(browser, address, token, name):
     page = browser.new_page(viewport={"width": 1300, "height": 1000})
     page.set_default_timeout(180_000)
     page.goto(f"{address}/lab/tree/{name}?token={token}")
-    page.locator(".jp-Notebook .myst h1").wait_for()
+    page.locator(".jp-Notebook .jp-RenderedMarkdown h1").wait_for()
     page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]").wait_for()
     return page
 

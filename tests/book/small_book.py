@@ -9,6 +9,9 @@ from pathlib import Path
 import nbformat
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
+from epitools.teaching.course import solutions_file
+from epitools.teaching.exercises import has_tag
+
 ROOT = Path(__file__).parents[2]
 KERNEL = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
 
@@ -27,10 +30,13 @@ def write_book(folder, cells):
         shutil.copytree(ROOT / part, folder / part, dirs_exist_ok=True)
     shutil.copy(ROOT / "_config.yml", folder)
     (folder / "book/references.bib").touch()
-    (folder / "_toc.yml").write_text("format: jb-book\nroot: notebooks/one\n", "utf-8")
-    chapter = folder / "notebooks/one.ipynb"
-    chapter.parent.mkdir(exist_ok=True)
-    nbformat.write(new_notebook(cells=[prose("# One"), *cells], metadata=KERNEL), chapter)
+    (folder / "_toc.yml").write_text("format: jb-book\nroot: notebooks/01-one\n", "utf-8")
+    chapter = folder / "notebooks/01-one.ipynb"
+    own = [cell for cell in cells if not has_tag(cell, "solution")]
+    solved = [cell for cell in cells if has_tag(cell, "solution")]
+    for file, part in [(chapter, [prose("# One"), *own]), (solutions_file(chapter), solved)]:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        nbformat.write(new_notebook(cells=part, metadata=KERNEL), file)
     return chapter
 
 

@@ -73,7 +73,7 @@ def test_equations_are_rendered(page):
 
 
 def test_no_markup_is_left_in_the_prose(page):
-    raw = r".{0,30}(?:\{eval\}|\{eq\}|:::|```|\*\*\w|\$\$|\\[a-z]{3,}|np\.float|\]\().{0,30}"
+    raw = r".{0,30}(?:\{eval\}|\{eq\}|<!--|:::|```|\*\*\w|\$\$|\\[a-z]{3,}|np\.float|\]\().{0,30}"
     assert re.findall(raw, page.evaluate(PROSE)) == []
 
 

@@ -11,7 +11,8 @@ import pytest
 from small_book import code, prose, write_book
 
 from epitools.teaching.course import chapter_files
-from tools.recording import has_tag, read
+from epitools.teaching.exercises import has_tag
+from tools.recording import read
 
 ROOT = Path(__file__).parents[2]
 BUILT = ROOT / "_build"

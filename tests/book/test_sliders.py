@@ -40,7 +40,7 @@ def open_page(tmp_path_factory):
 
         def opened(**options):
             page = browser.new_page(**options)
-            page.goto((folder / "_build/html/notebooks/one.html").as_uri())
+            page.goto((folder / "_build/html/notebooks/01-one.html").as_uri())
             return page
 
         yield opened

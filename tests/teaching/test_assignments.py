@@ -12,15 +12,15 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from epitools.checks import InputError
 from epitools.cli import main
 from epitools.teaching import write_course
-from epitools.teaching.course import chapter_files
+from epitools.teaching.course import chapter_files, solutions_file
 
 CHEAPEST = "14-optimal-control"
-QUESTION = "```{exercise} Squares\n:label: ex-square\nSquare it.\n```"
+QUESTION = "### Exercise 1.1: Squares\n<!-- ex-square -->\n\nSquare it."
+MODEL = "#### Solution\n<!-- ex-square -->\n\nThe secret is 81."
 BLANK = "def square(x):\n    raise NotImplementedError  # your code here\n\n\n"
 CHECK = "@check\ndef check_square(answer):\n    assert answer(3) == 9\n\n\n"
 CALL = "check_square(square)"
 SOLVED = "def square(x):\n    return x * x\n\n\n"
-WITHHELD = {"tags": ["solution", "withheld"]}
 
 
 def read(path):
@@ -41,18 +41,20 @@ def nbgrader(course, *arguments):
 def only_chapter(tmp_path, monkeypatch):
     """A function that makes a book of one chapter, from the parts of its one exercise."""
 
-    def make(question=QUESTION, student=BLANK + CHECK + CALL, solution=SOLVED + CALL):
-        cells = [
-            new_markdown_cell(question),
-            new_code_cell(student),
-            new_code_cell(solution, metadata=WITHHELD),
-            new_markdown_cell("The secret is 81.", metadata={"tags": ["withheld"]}),
-        ]
-        nbformat.write(new_notebook(cells=cells), tmp_path / "01-toy.ipynb")
+    chapter = tmp_path / "notebooks/01-toy.ipynb"
 
-    monkeypatch.setattr(
-        "epitools.teaching.course.chapter_files", lambda: [tmp_path / "01-toy.ipynb"]
-    )
+    def make(
+        questions=(QUESTION,), student=BLANK + CHECK + CALL, model=MODEL, solution=SOLVED + CALL
+    ):
+        own = [*map(new_markdown_cell, questions), new_code_cell(student)]
+        own.append(new_markdown_cell("## References"))
+        withheld = new_markdown_cell(model, metadata={"tags": ["withheld"]})
+        solved = [withheld, new_code_cell(solution)]
+        for file, cells in [(chapter, own), (solutions_file(chapter), solved)]:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            nbformat.write(new_notebook(cells=cells), file)
+
+    monkeypatch.setattr("epitools.teaching.course.chapter_files", lambda: [chapter])
     return make
 
 
@@ -66,9 +68,10 @@ def test_withheld_cells_reach_the_lecturer_and_no_student(only_chapter, tmp_path
 @pytest.mark.parametrize(
     "fault, advice",
     [
-        ({"question": QUESTION.replace(":label: ex-square\n", "")}, "cell 0 needs a label"),
-        ({"question": QUESTION + "\n" + QUESTION}, "a label of its own"),
-        ({"question": "No exercise."}, "cell 2 is a solution"),
+        ({"questions": [QUESTION.replace("<!-- ex-square -->", "")]}, "cell 0 needs a label"),
+        ({"questions": [QUESTION, QUESTION]}, "cell 1 needs a label of its own"),
+        ({"questions": ["No exercise."]}, "cell 0 of the solutions belongs to no exercise"),
+        ({"model": "No heading."}, "cell 0 of the solutions belongs to no exercise"),
         ({"student": CHECK + CALL}, "ex-square must hold a blank"),
         ({"student": BLANK}, "one function marked @check"),
         ({"student": CHECK + BLANK + CALL}, "below it"),
@@ -89,12 +92,13 @@ def test_a_malformed_exercise_is_named_and_nothing_is_written(
     assert write_course(tmp_path / "out", nbgrader=True)
 
 
-def test_exercises_that_share_a_cell_each_get_an_answer(only_chapter, tmp_path):
-    only_chapter(question=QUESTION.replace("square", "pencil") + "\n\n" + QUESTION)
+def test_each_exercise_gets_its_answers_and_the_references_stay_last(only_chapter, tmp_path):
+    only_chapter(questions=[QUESTION.replace("square", "pencil"), QUESTION])
     cells = read(write_course(tmp_path / "out", nbgrader=True)[0]).cells
     answers = [cell.id for cell in cells if "nbgrader" in cell.metadata]
     assert answers == ["ex-pencil-text", "ex-square-code", "ex-square-test", "ex-square-text"]
     assert cells[1].id == "ex-pencil-text" and cells[2].source == QUESTION
+    assert cells[-1].source == "## References"
 
 
 def test_a_lecturers_settings_are_not_overwritten(only_chapter, tmp_path):
@@ -119,7 +123,7 @@ def course(tmp_path_factory):
 def test_students_get_the_books_cells_and_marks_for_every_exercise(course, chapter):
     nbformat.validate(read(course / "source" / chapter.stem / chapter.name))
     released = read(course / "release" / chapter.stem / chapter.name).cells
-    book = [c for c in read(chapter).cells if "solution" not in c.metadata.get("tags", [])]
+    book = read(chapter).cells
 
     def code(cells):
         return "\n".join(cell.source for cell in cells if cell.cell_type == "code")
@@ -132,8 +136,7 @@ def test_students_get_the_books_cells_and_marks_for_every_exercise(course, chapt
     assert all(".require(" in test.source and test.metadata.editable is False for test in tests)
     for written in (cell for cell in marked if cell.cell_type == "markdown"):
         assert written.source == "YOUR ANSWER HERE"
-        assert "user_expressions" not in written.metadata  # these would give its numbers away
-    exercises = sum(cell.source.count("{exercise}") for cell in book)
+    exercises = sum(cell.source.startswith("### Exercise") for cell in book)
     assert len({cell.id.rpartition("-")[0] for cell in marked}) == exercises
 
 

@@ -1,28 +1,35 @@
+import itertools
+import re
+
 import nbformat
 import pytest
 
 from epitools.teaching import write_course
-from epitools.teaching.course import chapter_files
+from epitools.teaching.course import chapter_files, solutions_file
 
 
-def code(path, keep=lambda tags: True):
-    cells = nbformat.read(path, as_version=4).cells
-    return [c.source for c in cells if c.cell_type == "code" and keep(c.metadata.get("tags", []))]
+def cells(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    return notebook.cells
 
 
-def test_students_get_all_but_the_solutions(tmp_path):
-    """These are the cells that the chapters' nbval run executes first, in a fresh kernel."""
+def test_students_get_the_chapters_as_they_are(tmp_path):
     written = write_course(tmp_path / "new" / "class")
-    for copy, chapter in zip(written, chapter_files(), strict=True):
-        nbformat.validate(nbformat.read(copy, as_version=4))
-        assert code(copy) == code(chapter, {"solution", "withheld"}.isdisjoint) != code(chapter)
-        assert "{dropdown} Solution" not in copy.read_text("utf-8")
-        assert "../book/" not in copy.read_text("utf-8")
+    assert list(map(cells, written)) == list(map(cells, chapter_files()))
 
 
-def test_instructors_get_everything(tmp_path):
+def test_instructors_get_each_solution_below_its_exercise(tmp_path):
     written = write_course(str(tmp_path), solutions=True)
-    assert [code(copy) for copy in written] == [code(chapter) for chapter in chapter_files()]
+    for copy, chapter in zip(written, chapter_files(), strict=True):
+        both = cells(copy)
+        solved = [cell for cell in both if "solution" in cell.metadata.get("tags", [])]
+        assert solved == cells(solutions_file(chapter))
+        assert [cell for cell in both if cell not in solved] == cells(chapter)
+        text = "\n".join(cell.source for cell in both)
+        headings = re.findall(r"# (Exercise|Solution).*\n<!-- (ex-\S+) -->", text)
+        for above, (kind, label) in itertools.pairwise(headings):
+            assert kind == "Exercise" or above == ("Exercise", label)
 
 
 def test_work_is_not_overwritten_unasked(tmp_path):
@@ -35,7 +42,7 @@ def test_work_is_not_overwritten_unasked(tmp_path):
     assert last.read_text("utf-8") == "my work"
     assert not first.exists()
     assert write_course(tmp_path, overwrite=True) == sorted(tmp_path.iterdir())
-    assert code(last)
+    assert cells(last)
 
 
 def test_the_books_own_chapters_are_never_replaced(tmp_path, monkeypatch):
