@@ -1,0 +1,51 @@
+"""The claims of chapter 4. They run in its kernel, after its cells and solutions."""
+
+INFEASIBLE_SETTINGS = [{"beds": 0.001}]
+
+
+def test_the_estimate_of_the_gradient_is_right_on_average():
+    exact = grad(mean_objective)(trial)
+    standard_error = draws.std(axis=0) / np.sqrt(len(draws))
+    assert (abs(draws.mean(axis=0) - exact) <= 4 * standard_error + 1e-9).all()
+    assert exact[0] < 0 < exact[-1]
+
+
+def test_the_coins_cost_about_what_the_paper_reports():
+    assert coins.feasible and coins.cost < 1.1 * 371  # the runs vary by some weeks
+
+
+def test_the_jump_rule_gives_the_gradient_of_the_library():
+    anywhere = np.linspace(-0.3, 0.3, 19)
+    by_softmax = fine.replace(policy=et.Lockdowns("distancing", 9))
+    theirs = by_softmax.objective(penalty=3.0, margin=0.005).value_and_grad(anywhere)[1]
+    assert np.allclose(timing_gradient(anywhere, 3.0), theirs, rtol=1e-6)
+
+
+def test_adam_matches_the_paper_and_shrinks_the_first_lockdown():
+    assert abs(timed_by_adam.cost / 338 - 1) < 0.03 and timed_by_adam.peak_load < 1.05
+    assert durations[0] < 3 < durations[1:].min()
+
+
+def test_the_search_beats_the_coins_by_keeping_the_beds_in_use():
+    assert swept[0.3].feasible and swept[0.3].cost < 1.03 * 308 and best.cost < 1.03 * 308
+    assert swept[1.0].cost < coins.cost and mean_load(best) > mean_load(coins)
+    assert best.run.final("S") < coins.run.final("S")
+
+
+def test_sweeping_and_then_sliding_puts_all_nine_lockdowns_to_work():
+    assert slid.cost < min(timed_by_adam.cost, 1.03 * 331) and slid.peak_load < 1.01
+    assert timed.feasible and timed.cost < timed_by_adam.cost
+    assert np.diff(spells(slid)).min() > 14 and len(spells(slid)) == 9
+
+
+def test_plans_made_on_euler_steps_overflow_when_replayed_accurately():
+    assert true_load["weekly: et.Search"] > 1.2 > true_load["timed: et.Search"] > 1
+
+
+def test_fewer_lockdowns_cost_more_and_leave_more_beds_empty():
+    assert (np.diff(capped_costs) <= 0).all() and capped_costs[0] > capped_costs[-1] + 60
+    assert mean_load(capped[1]) < mean_load(capped[5]) < mean_load(capped[15])
+
+
+def test_the_score_function_estimate_has_over_fifty_times_the_variance():
+    assert ratios.min() > 50
