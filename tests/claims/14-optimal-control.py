@@ -1,6 +1,6 @@
 """What the text of chapter 14 claims. These run in the chapter's kernel, after its solutions."""
 
-INFEASIBLE_SETTINGS = [{"beds": 0.01}, {"B": 0.0005}]
+INFEASIBLE_SETTINGS = [{"beds": 0.0001}, {"B": 0.0005}]
 
 
 def test_the_hamiltonian_gives_the_gradient():
