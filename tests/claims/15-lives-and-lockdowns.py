@@ -1,6 +1,6 @@
 """What the text of chapter 15 claims. These run in the chapter's kernel, after its solutions."""
 
-INFEASIBLE_SETTINGS = [{"beds": 0.01}, {"death_limit": 0.001}]
+INFEASIBLE_SETTINGS = [{"beds": 0.0001}, {"death_limit": 0.001}]
 
 
 def test_our_solver_agrees_with_the_library():
