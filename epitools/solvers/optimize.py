@@ -83,6 +83,12 @@ def optimize(
     job = Job(checks.whole("seed", seed, least=0), _start(asked, guess), executor, progress, goal)
     try:
         result = solved(asked, solver, job, seed)
+    except KeyboardInterrupt:
+        if job.record.mu is None:
+            raise
+        # The search had found a plan, and was checking it. A plan is never returned unchecked.
+        job.record.interrupted = True
+        result = Result(asked, asked.plan(job.record.mu), job.record, seed=seed, executor=executor)
     finally:
         job.close()
     if job.record.interrupted:

@@ -91,6 +91,18 @@ def test_an_interrupt_returns_the_best_plan_so_far(sir_problem, monkeypatch, cap
     assert result.cost == pytest.approx(found[0].cost)
 
 
+def test_an_interrupt_while_the_plan_is_checked_does_not_lose_it(sir_problem, monkeypatch):
+    solver = et.AugmentedLagrangian(1, 0)
+    whole = et.optimize(sir_problem, solver)
+
+    def interrupted(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("epitools.solvers.rounds.Result", interrupted)
+    result = et.optimize(sir_problem, solver)
+    assert result.status == "interrupted" and result.cost == whole.cost
+
+
 def test_an_impossible_problem_names_the_constraint_and_the_day(sir_problem):
     problem = sir_problem.replace(policy=et.Weekly("distancing", upper=0.2))
     day = problem.check([0.2] * 12).checks[0].first_day
