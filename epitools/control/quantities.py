@@ -17,6 +17,7 @@ from epitools.dynamics.formulas import Formula, Memory, Reading, Table
 from epitools.dynamics.grid import Grid
 from epitools.dynamics.model import Model
 from epitools.dynamics.run import Run
+from epitools.frozen import FrozenFunction
 from epitools.kernel.symbols import Unrecordable
 
 
@@ -147,6 +148,11 @@ def recorded(source: Any, model: Model, grid: Grid, name: str) -> Quantity:
     except InputError:
         raise
     except Exception as error:  # whatever users' code makes of a stand-in
+        if isinstance(error, NameError) and not isinstance(source, FrozenFunction):
+            raise InputError(
+                f"{name} could not be computed: {error}. Correct the spelling, or define that name "
+                "before the function that reads it is used in a cost or a constraint."
+            ) from error
         if model.compiled:  # other models run on the tape in any case
             checks.warn(
                 f"{name} cannot be compiled ({error.__cause__ or error}), so it runs on autograd's "

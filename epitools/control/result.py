@@ -102,9 +102,7 @@ class Result(Replay):
         self.judged = problem
         self.cost, self.checks, self._maximizes = replay.cost, replay.checks, problem.maximizes
         self._run, self.run = replay.run, replay.run.coarsened(problem.base_grid)
-        for part in parts(problem.cost):
-            if isinstance(part, FirstDay) and part(self._run) > problem.grid.end:
-                checks.warn(f"The {part} never comes, so the cost is no true time. Raise days.")
+        _warn_of_false_times(problem, self._run)
         if self._tested is not None:
             self.outcomes = self._tested.outcomes
             self.risk, self.cost = self.outcomes.risk, self.outcomes.mean_cost
@@ -212,7 +210,7 @@ class Result(Replay):
         names = dict.fromkeys(name.partition("[")[0] for name in problem.model.compartments)
         worth = "value" if problem.maximizes else "cost"
         title = f"{self.status.capitalize()} plan, {worth} {self.value:.5g}"
-        if self.risk is not None:
+        if self.risk is not None and problem.constraints:
             title += f", risk {self.risk.rounded}"
         return plot_plan(run.t, paths or {name: run[name] for name in names}, self._plan, title)
 
@@ -275,3 +273,17 @@ class Result(Replay):
         if self.feasible and exact.peak_load > 1 + _NOTABLE:
             lines.append(f"The step hides that overshoot. {remedy}")
         return lines
+
+
+def _warn_of_false_times(problem: Statement, run: Run) -> None:
+    """Warn of each `FirstDay` whose value is not the time of a crossing."""
+    limited = [part for limit in problem.constraints for part in parts(limit.quantity)]
+    for part in [*parts(problem.cost), *limited]:
+        if isinstance(part, FirstDay) and part(run) <= problem.grid.start:
+            checks.warn(
+                f"The {part} is the start, because that already holds there. To wait for a later "
+                "time, add up compartments that do not begin beyond the level, such as ['E', 'I']."
+            )
+    for part in parts(problem.cost):
+        if isinstance(part, FirstDay) and part(run) > problem.grid.end:
+            checks.warn(f"The {part} never comes, so the cost is no true time. Raise days.")

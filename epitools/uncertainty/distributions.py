@@ -168,6 +168,8 @@ class Uncertainty(Frozen):
         """`count` independent scenarios for `problem`. `rng` is a NumPy generator or a seed."""
         rng, count = np.random.default_rng(rng), checks.whole("count", count)
         model, grid = problem.model, problem.grid
+        size = count * (len(model.parameters) + len(model.compartments))
+        checks.fits_memory(f"{count:,} samples", size, "Draw fewer at a time.")
         require_room(grid, count, len(self.noise))
         scenarios = self._constants(problem, rng, count)
         if not self.noise:
@@ -213,7 +215,7 @@ class Uncertainty(Frozen):
         if not problem.risk:
             self._require_bounded()
         # With no failure at all, the 95% interval still reaches up to about 3.7 / draws.
-        elif (floor := Risk(0, self.draws).interval[1]) > problem.risk:
+        elif problem.constraints and (floor := Risk(0, self.draws).interval[1]) > problem.risk:
             needed = math.ceil(4 / problem.risk)
             fix = f"give Uncertainty(draws={needed:_}) or more" if needed <= MAX_DRAWS else ""
             raise InputError(

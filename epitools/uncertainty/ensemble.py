@@ -145,6 +145,8 @@ class Tested:
     def summary(self, nominal: list[str]) -> list[str]:
         """A line on the risk, then those on the `nominal` run, then any doubts."""
         risk, accepted = self.outcomes.risk, self.ensemble.problem.risk
+        if not self.ensemble.problem.constraints:
+            return [f"The mean is over {risk.count:,} draws."]
         if not accepted:
             count = f"{risk.failures or 'None'} of {risk.count:,} draws"
             return [f"{count} broke a limit. They include the ends of every range.", *nominal]

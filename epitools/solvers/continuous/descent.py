@@ -93,6 +93,9 @@ class Descent(Solver):
 
     def solve(self, problem: Problem, job: Job) -> None:
         require_differentiable(problem)
+        if problem.uncertainty is not None:
+            size = self.batch * len(problem.grid.t) * len(problem.model.compartments)
+            checks.fits_memory(f"A batch of {self.batch:,} samples", size, "Lower batch.")
         box = self.coordinates(problem)
         penalties = iter(scheduled("penalty", self.penalty, self.steps))
         nominal = Objective(problem.evaluator, 1.0, self.margin)
