@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
@@ -127,7 +128,8 @@ class Problem(Statement):
             rows["integrator"] = f"{given['integrator']}, with a step of {self.base_grid.step:g}"
         if self.uncertainty is not None:
             rows["uncertainty"] = f"{self.uncertainty!r}; accepted risk: {100 * self.risk:g}%"
-        lines = [f"  {name:<12}{text}" for name, text in rows.items() if text]
+        wrapper = textwrap.TextWrapper(80, subsequent_indent=14 * " ", max_lines=6)
+        lines = [wrapper.fill(f"  {name:<12}{text}") for name, text in rows.items() if text]
         return "\n".join(["Problem", *lines])
 
     def __getstate__(self) -> dict[str, Any]:

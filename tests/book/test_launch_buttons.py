@@ -22,10 +22,10 @@ def build_with(folder, setting, from_actions):
 def test_buttons(tmp_path, setting, from_actions, name):
     built = build_with(tmp_path, setting, from_actions)
     assert built.returncode == 0, built.stderr
-    page = (tmp_path / "_build/html/notebooks/one.html").read_text("utf-8")
+    page = (tmp_path / "_build/html/notebooks/01-one.html").read_text("utf-8")
     expected = [
-        f"https://mybinder.org/v2/gh/{name}/main?urlpath=lab/tree/notebooks/one.ipynb",
-        f"https://colab.research.google.com/github/{name}/blob/colab/one.ipynb",
+        f"https://mybinder.org/v2/gh/{name}/main?urlpath=lab/tree/notebooks/01-one.ipynb",
+        f"https://colab.research.google.com/github/{name}/blob/colab/01-one.ipynb",
     ]
     assert re.findall(r'href="(https://(?:mybinder|colab)[^"]*)', page) == (
         expected if name else []
